@@ -1,0 +1,108 @@
+// Package server runs a CHARMS server: it admits nodes, decides who feeds
+// whom, answers STUN and uplink probes, and serves the portal.
+package server
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"charms/internal/netio"
+	"charms/protocol"
+)
+
+// The usual ports of a server.
+const (
+	DefaultPort       = 7443 // TCP: control, tunnels and the portal, over TLS
+	DefaultSTUNPort   = 3478 // UDP: STUN and uplink probes; STUN also takes the port above
+	DefaultPortalPort = 7480 // TCP: the portal in plain HTTP, on loopback
+)
+
+// Config sets up a server. Only Data is needed.
+type Config struct {
+	// Data is the folder of the database, the key and the admin token.
+	Data string
+	// DB is a postgres:// URL. Without it the database is Data/charms.db.
+	DB string
+
+	// Bind is the one address to listen on; by default, all. With a loopback
+	// address the server uses loopback alone.
+	Bind netip.Addr
+	// Port is the TLS port, STUNPort and AltSTUNPort are the UDP ports, and
+	// PortalPort is the plain one on loopback. 0 takes the usual port: for
+	// AltSTUNPort the one above STUNPort, and for PortalPort a free one where
+	// the usual one is taken.
+	Port, STUNPort, AltSTUNPort, PortalPort uint16
+	// AnyPorts has every port that is 0 take a free one instead.
+	AnyPorts bool
+	// NoPlainPortal turns the plain HTTP port off.
+	NoPlainPortal bool
+	// PublicIPs are the addresses at which peers reach the server; by default,
+	// the interfaces'. They need not be local, as behind a one-to-one NAT. Two
+	// local ones of a family let peers classify their NAT in full.
+	PublicIPs []netip.Addr
+	// Names are further host names, or host:port, that invites carry.
+	Names []string
+	// CertFile and KeyFile hold an ordinary certificate, which is served to
+	// those who ask for one of its names. Peers go on trusting the server's own key.
+	CertFile, KeyFile string
+
+	// UplinkShare is the part of a node's uplink that its hosts may take; 0.8 by default.
+	UplinkShare float64
+	// MaxProbeRate caps uplink probes; 100 Mbit/s by default.
+	MaxProbeRate protocol.Rate
+	// ProbeSlots is how many probes one bandwidth server takes at once; 2 by default.
+	ProbeSlots int
+	// Retention is how long history is kept; 30 days by default.
+	Retention time.Duration
+	// NoLastResort keeps the server from making the last resort's invite, and from using one.
+	NoLastResort bool
+
+	// Ready, if set, is called once, when the server listens.
+	Ready func(Info)
+	// Log is slog.Default() if nil.
+	Log *slog.Logger
+	// Network replaces the system's in this module's tests.
+	Network netio.Network
+}
+
+// Info describes a server that listens.
+type Info struct {
+	// Addr is the bound TLS address, and Portal the plain one, if any.
+	Addr, Portal netip.AddrPort
+	// STUN is the primary STUN address in each family.
+	STUN []netip.AddrPort
+	// Servers is every host:port that an invite carries.
+	Servers []string
+	// AdminToken signs an admin in.
+	AdminToken protocol.Secret
+	// LastResort is the invite URL for the peer that runs beside the server,
+	// or empty with NoLastResort.
+	LastResort string
+	// Invite makes an invite URL for any number of nodes of a role.
+	Invite func(role protocol.NodeRole) (string, error)
+}
+
+// ProbeConfig sets up a bandwidth server: a machine that takes uplink probes
+// off the server. Only StateDir is needed, and Join the first time.
+type ProbeConfig struct {
+	// Join is an invite URL of the role protocol.RoleProbe.
+	Join string
+	// StateDir keeps the node's identity.
+	StateDir string
+	// Name is the node's name; the machine's by default.
+	Name string
+	// Listen is the UDP address; by default, DefaultSTUNPort on all addresses.
+	// An address with port 0 takes a free port.
+	Listen netip.AddrPort
+	// PublicIPs are the addresses at which peers reach it; by default, the one
+	// from which the server sees it.
+	PublicIPs []netip.Addr
+	// SystemRoots also accepts a server certificate that the system trusts.
+	SystemRoots bool
+
+	// Log is slog.Default() if nil.
+	Log *slog.Logger
+	// Network replaces the system's in this module's tests.
+	Network netio.Network
+}
