@@ -1,0 +1,148 @@
+package control
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"charms/internal/netio"
+	"charms/protocol"
+)
+
+const (
+	// stagger is the head start of each address over the next, as in RFC 8305.
+	stagger = 250 * time.Millisecond
+	// dialTimeout covers a proxy, TLS and the upgrade at a 700 ms round trip,
+	// with a lost packet or two.
+	dialTimeout = 10 * time.Second
+
+	bearer = "Bearer "
+)
+
+// The causes of a failed Dial. Where addresses fail differently, the error matches each cause.
+var (
+	ErrFingerprint = errors.New("the server's key does not match the fingerprint in the invite")
+	ErrStandby     = errors.New("the server is on standby or busy")
+	ErrRefused     = errors.New("the server refused the connection")
+	ErrProxy       = errors.New("the proxy in HTTPS_PROXY did not connect")
+	ErrUnreachable = errors.New("no connection")
+)
+
+// Options says how to reach the server.
+type Options struct {
+	Network netio.Network
+	// Servers holds host:port.
+	Servers     []string
+	Fingerprint protocol.Fingerprint
+	// SystemRoots also accepts a certificate for the host name that the system trusts.
+	SystemRoots bool
+
+	// roots stands in for the system's in tests.
+	roots *x509.CertPool
+}
+
+// Dial connects to the first of the servers that answers and leads. It takes at
+// most ten seconds an address, and ctx bounds only the dialling.
+func Dial(ctx context.Context, options Options) (*Conn, error) {
+	s, server, err := options.race(ctx, ControlPath, nil)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(s, server, peerInbox, protocol.MaxSize), nil
+}
+
+// DialTunnel opens the tunnel of the node that cookie names, as Dial connects.
+func DialTunnel(ctx context.Context, options Options, cookie protocol.Secret) (*Tunnel, error) {
+	s, _, err := options.race(ctx, TunnelPath, http.Header{"Authorization": {bearer + string(cookie)}})
+	if err != nil {
+		return nil, err
+	}
+	return newTunnel(s), nil
+}
+
+type attempt struct {
+	server string
+	socket *socket
+	err    error
+}
+
+// race starts an attempt on each server in turn, without waiting long for the
+// one before, and keeps the first that succeeds.
+func (o Options) race(ctx context.Context, path string, header http.Header) (*socket, string, error) {
+	waiting := inDialOrder(o.Servers)
+	if len(waiting) == 0 {
+		return nil, "", errors.New("no server is known: join with an invite first")
+	}
+	racing, cancel := context.WithCancel(ctx)
+	results, running := make(chan attempt), 0
+	defer func() {
+		cancel()
+		for range running {
+			if late := <-results; late.err == nil {
+				late.socket.CloseNow()
+				_ = late.socket.ws.CloseNow()
+			}
+		}
+	}()
+
+	var failures dialError
+	for len(waiting) > 0 || running > 0 {
+		var next <-chan time.Time
+		if len(waiting) > 0 {
+			go func(server string) {
+				s, err := o.connect(racing, server, path, header)
+				results <- attempt{server, s, err}
+			}(waiting[0])
+			waiting, next = waiting[1:], time.After(stagger)
+			running++
+		}
+		select {
+		case <-next:
+		case result := <-results:
+			running--
+			if result.err == nil {
+				return result.socket, result.server, nil
+			}
+			failures = append(failures, fmt.Errorf("%s: %w", result.server, result.err))
+		}
+	}
+	return nil, "", failures
+}
+
+// inDialOrder drops repeats and puts IPv6 addresses first.
+func inDialOrder(servers []string) []string {
+	var ordered []string
+	for _, server := range servers {
+		if !slices.Contains(ordered, server) {
+			ordered = append(ordered, server)
+		}
+	}
+	rank := func(server string) int {
+		if addr, err := netip.ParseAddrPort(server); err == nil && addr.Addr().Is6() {
+			return 0
+		}
+		return 1
+	}
+	slices.SortStableFunc(ordered, func(a, b string) int { return cmp.Compare(rank(a), rank(b)) })
+	return ordered
+}
+
+// dialError holds the failure of each address, and prints on one line.
+type dialError []error
+
+func (e dialError) Unwrap() []error { return e }
+
+func (e dialError) Error() string {
+	causes := make([]string, len(e))
+	for i, err := range e {
+		causes[i] = err.Error()
+	}
+	return "cannot connect to the server at " + strings.Join(causes, "; nor at ")
+}

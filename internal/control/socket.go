@@ -1,0 +1,218 @@
+// Package control connects a peer to the server: XML messages over WebSocket
+// over TLS, and a tunnel for datagrams where UDP is blocked.
+//
+//	Send ─► bounded queue ─► writer ─► WebSocket ─► reader ─► Receive
+//	                        keepalive ──┘
+//
+// The writer runs only while something is queued, and the keepalive is a timer,
+// so an idle connection costs one goroutine.
+package control
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/coder/websocket"
+)
+
+// The routes on the server's TLS port.
+const (
+	ControlPath = "/charms/v1/control"
+	TunnelPath  = "/charms/v1/tunnel"
+)
+
+const (
+	// A peer pings after peerIdle of silence. The server waits longer, so that
+	// one ping serves both ends.
+	peerIdle   = 5 * time.Second
+	serverIdle = 8 * time.Second
+	// deadAfter leaves a ping time for several retransmissions at a 700 ms round trip.
+	deadAfter = 15 * time.Second
+)
+
+// Why a connection ended.
+var (
+	ErrClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
+	ErrSilent = errors.New("nothing came from the other end for 15 s")
+	ErrSlow   = errors.New("the other end does not read what it is sent")
+	errHungUp = fmt.Errorf("the other end closed the connection (%w)", io.EOF)
+)
+
+// watchedConn notes when bytes last arrived. Counting bytes rather than
+// messages keeps a large message on a slow link from looking like silence.
+type watchedConn struct {
+	net.Conn
+	opened time.Time
+	heard  atomic.Int64 // a time.Duration since opened
+}
+
+func watch(conn net.Conn) *watchedConn { return &watchedConn{Conn: conn, opened: time.Now()} }
+
+func (c *watchedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.touch()
+	}
+	return n, err
+}
+
+// Close skips TLS's closing alert, which can block. WebSocket frames show
+// by themselves whether they are whole.
+func (c *watchedConn) Close() error { return c.transport().Close() }
+
+func (c *watchedConn) touch() { c.heard.Store(int64(time.Since(c.opened))) }
+
+func (c *watchedConn) silence() time.Duration {
+	return time.Since(c.opened) - time.Duration(c.heard.Load())
+}
+
+// transport returns the TCP connection under all layers of TLS.
+func (c *watchedConn) transport() net.Conn {
+	conn := c.Conn
+	for {
+		layer, ok := conn.(*tls.Conn)
+		if !ok {
+			return conn
+		}
+		conn = layer.NetConn()
+	}
+}
+
+// socket is what Conn and Tunnel share: a WebSocket, its keepalive and its end.
+type socket struct {
+	ws   *websocket.Conn
+	wire *watchedConn
+	idle time.Duration
+
+	life      context.Context
+	end       context.CancelCauseFunc
+	keepalive *time.Timer
+	// held is set while the reader waits for the owner, and so hears nothing.
+	held atomic.Bool
+}
+
+func newSocket(ws *websocket.Conn, wire *watchedConn, idle time.Duration) *socket {
+	s := &socket{ws: ws, wire: wire, idle: idle}
+	s.life, s.end = context.WithCancelCause(context.Background())
+	wire.touch()
+	// The timer is armed only once it is stored, since check uses it.
+	s.keepalive = time.AfterFunc(time.Hour, s.check)
+	s.keepalive.Reset(idle)
+	return s
+}
+
+func (s *socket) check() {
+	if s.life.Err() != nil {
+		return
+	}
+	if s.held.Load() {
+		s.wire.touch()
+	}
+	silence := s.wire.silence()
+	if silence < s.idle {
+		s.keepalive.Reset(s.idle - silence)
+		return
+	}
+	if silence >= deadAfter {
+		s.fail(ErrSilent)
+		return
+	}
+	ctx, cancel := context.WithTimeout(s.life, deadAfter-silence)
+	defer cancel()
+	if s.ws.Ping(ctx) != nil && ctx.Err() == nil {
+		// The ping could not be sent, and the reader is about to learn why.
+		s.keepalive.Reset(time.Second)
+		return
+	}
+	s.keepalive.Reset(0)
+}
+
+// fail ends the connection without blocking. The first cause is kept.
+func (s *socket) fail(cause error) {
+	if errors.Is(cause, io.EOF) || websocket.CloseStatus(cause) == websocket.StatusNormalClosure {
+		cause = errHungUp
+	}
+	s.end(cause)
+	s.keepalive.Stop()
+	_ = s.wire.Close()
+}
+
+// readAll is the reader: it passes on each message until the connection ends.
+func (s *socket) readAll(handle func(websocket.MessageType, []byte) error) {
+	defer func() { _ = s.ws.CloseNow() }()
+	for s.life.Err() == nil {
+		kind, data, err := s.ws.Read(context.Background())
+		if err == nil {
+			err = handle(kind, data)
+		}
+		if err != nil {
+			s.fail(err)
+		}
+	}
+}
+
+// deliver waits until the owner has room for item, or the connection ends.
+func deliver[T any](s *socket, inbox chan<- T, item T) {
+	select {
+	case inbox <- item:
+		return
+	default:
+	}
+	s.held.Store(true)
+	select {
+	case inbox <- item:
+	case <-s.life.Done():
+	}
+	s.wire.touch()
+	s.held.Store(false)
+}
+
+// take returns the next item. The reader closes inbox, so whatever arrived
+// before the end of the connection is still returned.
+func take[T any](ctx context.Context, s *socket, inbox <-chan T) (item T, err error) {
+	select {
+	case item, open := <-inbox:
+		if !open {
+			return item, s.Err()
+		}
+		return item, nil
+	case <-ctx.Done():
+		return item, ctx.Err()
+	}
+}
+
+// Ping measures the round trip to the other end.
+func (s *socket) Ping(ctx context.Context) (time.Duration, error) {
+	start := time.Now()
+	if err := s.ws.Ping(ctx); err != nil {
+		return 0, fmt.Errorf("no answer to a ping: %w", err)
+	}
+	return time.Since(start), nil
+}
+
+// CloseNow ends the connection at once, and drops what is queued. It never blocks.
+func (s *socket) CloseNow() { s.fail(ErrClosed) }
+
+// Done is closed when the connection has ended.
+func (s *socket) Done() <-chan struct{} { return s.life.Done() }
+
+// Err says why the connection ended, and is nil until then.
+func (s *socket) Err() error { return context.Cause(s.life) }
+
+// RemoteAddr is the other end of the TCP connection, which may be a proxy.
+func (s *socket) RemoteAddr() netip.AddrPort { return addrPortOf(s.wire.RemoteAddr()) }
+
+// LocalAddr is this end of the TCP connection.
+func (s *socket) LocalAddr() netip.AddrPort { return addrPortOf(s.wire.LocalAddr()) }
+
+func addrPortOf(addr net.Addr) netip.AddrPort {
+	parsed, _ := netip.ParseAddrPort(addr.String())
+	return netip.AddrPortFrom(parsed.Addr().Unmap(), parsed.Port())
+}
