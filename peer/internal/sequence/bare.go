@@ -1,0 +1,104 @@
+package sequence
+
+import (
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"charms/peer/internal/stream"
+)
+
+const (
+	// A silence is suspect when it lasts pauseFactor times the longest usual
+	// pause, and at least minSilence: TS carries a clock every 100 ms.
+	pauseFactor = 4
+	minSilence  = 250 * time.Millisecond
+	// pauseMemory is how long a pause counts as usual; it outlasts any GOP.
+	pauseMemory = 15 * time.Second
+)
+
+// bareTS names datagrams that have no sequence number, and whose content may
+// repeat. Each kind of datagram has its rule:
+//
+//	holds a PCR or the start of a PES packet   content alone
+//	holds only null packets                    content, chained to the datagram before
+//	any other                                  content, chained to the last that was not null
+//
+// Two dishes thus agree on every name from the first PCR or PES start that both heard.
+type bareTS struct {
+	scanner   *tsScanner
+	restarted bool // the track had another form before
+
+	previous, lastFilled stream.ID
+	// unrepeatable is the hash of the last datagram, if the next cannot rightly equal it.
+	unrepeatable uint64
+	clocks       recentIDs // datagrams with a PCR
+
+	lastAt, pauseAt time.Time
+	pause           time.Duration
+}
+
+func (t *Track) pushBare(out []stream.Heard, data []byte, at time.Time) []stream.Heard {
+	b := &t.bare
+	if b.scanner == nil {
+		b.scanner = new(tsScanner)
+	}
+	frame, ok := b.scanner.locate(data)
+	if !ok || frame.slipped && Sniff(data) == FormTSInRTP {
+		t.stats.Junk++
+		return out
+	}
+	t.heardAt = at
+	hash := xxhash.Sum64(data)
+	seen := b.scanner.survey(data, frame)
+	if hash == b.unrepeatable || seen.clock && b.clocks.repeats(contentID(data), at) {
+		t.stats.Duplicates++
+		return out
+	}
+	if b.unrepeatable = 0; seen.advances {
+		b.unrepeatable = hash
+	}
+
+	heard := stream.Heard{Packet: stream.Packet{Data: data, ID: b.name(hash, seen), Key: seen.key, At: at}}
+	if lost := b.scanner.advance(data, frame); lost > 0 || frame.slipped {
+		heard.Missing = max((lost*tsSize+len(data)-1)/len(data), 1)
+	}
+	if t.overflowed(at) {
+		heard.Missing = max(heard.Missing, t.overflow)
+	}
+	heard.Gap = b.silent(at) || b.restarted || heard.Missing > 0
+	b.restarted = false
+	return t.emit(out, heard)
+}
+
+func (b *bareTS) name(hash uint64, seen tsSurvey) stream.ID {
+	switch {
+	case seen.clock || seen.start:
+		b.previous = cut(hash)
+	case !seen.filled:
+		b.previous = chainedID(hash, b.previous)
+		return b.previous
+	default:
+		b.previous = chainedID(hash, b.lastFilled)
+	}
+	b.lastFilled = b.previous
+	return b.previous
+}
+
+// silent reports whether the time since the last datagram is far longer than
+// usual: the counters have four bits, and miss one long loss in sixteen.
+func (b *bareTS) silent(at time.Time) bool {
+	pause, first := at.Sub(b.lastAt), b.lastAt.IsZero()
+	b.lastAt = at
+	if first {
+		return false
+	}
+	limit := max(pauseFactor*b.pause, minSilence)
+	// A fade raises the usual pause only by a step; a sender that is always bursty, step by step.
+	if usual := min(pause, limit/2); usual >= b.pause {
+		b.pause, b.pauseAt = usual, at
+	} else if at.Sub(b.pauseAt) > pauseMemory {
+		b.pause, b.pauseAt = b.pause/2, at
+	}
+	return pause > limit
+}

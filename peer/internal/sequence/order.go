@@ -1,0 +1,199 @@
+package sequence
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"charms/peer/internal/stream"
+)
+
+const (
+	// minHold covers the swaps of a switch or a network card's queues, and
+	// delays the repair of a true loss by next to nothing.
+	minHold = 10 * time.Millisecond
+	// maxHold stays under the silence after which hosts leave their relayer.
+	maxHold = 80 * time.Millisecond
+	// calmSpell without reordering halves the wait again.
+	calmSpell = time.Minute
+	// maxHeld is maxHold at over 100 Mbit/s.
+	maxHeld = 1024
+	// maxSenders is how many SSRCs are followed at once.
+	maxSenders = 8
+)
+
+// orderer puts the RTP packets of each sender in order. A packet is one of:
+//
+//	a duplicate      the same bytes came within duplicateWindow      dropped
+//	late             its place has been given up                     dropped
+//	next             nothing is missing before it                    handed on
+//	ahead            number and timestamp fit the time that passed   held, then Gap
+//	anything else    the encoder has restarted                       handed on with Gap
+type orderer struct {
+	track       *Track
+	recent      *recentRTP
+	senders     []*sender // the last one heard is first
+	hold        time.Duration
+	reorderedAt time.Time
+}
+
+// arrival is a packet with its parsed header.
+type arrival struct {
+	stream.Packet
+	header RTPHeader
+}
+
+func (o *orderer) push(out []stream.Heard, header RTPHeader, data []byte, at time.Time) []stream.Heard {
+	p := arrival{stream.Packet{Data: data, ID: contentID(data), At: at}, header}
+	if o.recent == nil {
+		o.recent = new(recentRTP)
+	}
+	if o.recent.repeats(header, p.ID, at) {
+		o.track.stats.Duplicates++
+		return out
+	}
+	s := o.find(header.SSRC)
+	if s == nil {
+		return o.restart(out, p)
+	}
+	clockRate := o.track.clockRate(header.PayloadType)
+	if s.distance(header.Sequence) != 0 {
+		if missedAt, late := s.gaveUp(p, clockRate); late {
+			o.track.stats.Late++
+			o.sawReordering(at.Sub(missedAt), at)
+			return out
+		}
+	}
+	if !s.continues(p, clockRate) {
+		return o.restart(out, p)
+	}
+	// When one encoder takes over from another again, the other's end may be missing.
+	returned := s != o.senders[0] && at.Sub(s.last.At) > time.Second
+	if returned {
+		out = o.flush(out)
+	}
+	p.Gap = returned
+	o.promote(s)
+	s.heard(p)
+	return o.expire(o.place(out, s, p), at)
+}
+
+// place hands p on if it is next, and holds it otherwise.
+func (o *orderer) place(out []stream.Heard, s *sender, p arrival) []stream.Heard {
+	i, _ := s.position(p.header.Sequence)
+	if i < len(s.held) {
+		o.track.stats.Reordered++
+		o.sawReordering(p.At.Sub(s.waitingSince()), p.At)
+	}
+	if p.header.Sequence == s.next {
+		return o.release(o.emit(out, s, p), s)
+	}
+	p.Data = bytes.Clone(p.Data)
+	s.held = slices.Insert(s.held, i, p)
+	if len(s.held) > maxHeld {
+		return o.skip(out, s)
+	}
+	return out
+}
+
+// restart begins a new run of sequence numbers at p.
+func (o *orderer) restart(out []stream.Heard, p arrival) []stream.Heard {
+	out = o.flush(out)
+	s := o.find(p.header.SSRC)
+	switch {
+	case s != nil:
+	case len(o.senders) < maxSenders:
+		s = new(sender)
+		o.senders = append(o.senders, s)
+	default:
+		s = o.senders[maxSenders-1]
+	}
+	o.promote(s)
+	s.begin(p)
+	p.Gap = true
+	return o.emit(out, s, p)
+}
+
+func (o *orderer) emit(out []stream.Heard, s *sender, p arrival) []stream.Heard {
+	heard := stream.Heard{Packet: p.Packet, Missing: int(s.distance(p.header.Sequence))}
+	heard.Gap = heard.Gap || heard.Missing > 0
+	s.next = p.header.Sequence + 1
+	return o.track.emitRTP(out, heard, p.header)
+}
+
+// release hands on the held packets that nothing is missing before.
+func (o *orderer) release(out []stream.Heard, s *sender) []stream.Heard {
+	n := 0
+	for ; n < len(s.held) && s.held[n].header.Sequence == s.next; n++ {
+		out = o.emit(out, s, s.held[n])
+	}
+	s.held = slices.Delete(s.held, 0, n)
+	return out
+}
+
+// skip gives up the first hole.
+func (o *orderer) skip(out []stream.Heard, s *sender) []stream.Heard {
+	first := s.held[0]
+	s.remember(hole{
+		first:     s.next,
+		count:     s.distance(first.header.Sequence),
+		timestamp: first.header.Timestamp,
+		seenAt:    s.waitingSince(),
+		memory:    holeMemory,
+	})
+	s.held = slices.Delete(s.held, 0, 1)
+	return o.release(o.emit(out, s, first), s)
+}
+
+func (o *orderer) expire(out []stream.Heard, now time.Time) []stream.Heard {
+	for _, s := range o.senders {
+		for len(s.held) > 0 && now.Sub(s.waitingSince()) >= o.hold {
+			out = o.skip(out, s)
+			if o.hold > minHold && now.Sub(o.reorderedAt) > calmSpell {
+				o.hold, o.reorderedAt = max(o.hold/2, minHold), now
+			}
+		}
+	}
+	return out
+}
+
+// flush gives up every hole.
+func (o *orderer) flush(out []stream.Heard) []stream.Heard {
+	for _, s := range o.senders {
+		for len(s.held) > 0 {
+			out = o.skip(out, s)
+		}
+	}
+	return out
+}
+
+func (o *orderer) deadline() (due time.Time, ok bool) {
+	for _, s := range o.senders {
+		if len(s.held) == 0 {
+			continue
+		}
+		if at := s.waitingSince().Add(o.hold); !ok || at.Before(due) {
+			due, ok = at, true
+		}
+	}
+	return due, ok
+}
+
+// sawReordering makes the wait half as long again as a packet was behind.
+func (o *orderer) sawReordering(behind time.Duration, now time.Time) {
+	o.hold, o.reorderedAt = min(max(o.hold, behind*3/2), maxHold), now
+}
+
+func (o *orderer) find(ssrc uint32) *sender {
+	for _, s := range o.senders {
+		if s.last.header.SSRC == ssrc {
+			return s
+		}
+	}
+	return nil
+}
+
+func (o *orderer) promote(s *sender) {
+	copy(o.senders[1:], o.senders[:slices.Index(o.senders, s)])
+	o.senders[0] = s
+}

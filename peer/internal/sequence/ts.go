@@ -1,0 +1,166 @@
+package sequence
+
+import "github.com/cespare/xxhash/v2"
+
+// tsScanner follows a transport stream through datagrams that may cut it anywhere:
+//
+//	│ rest of a packet │ packet │ packet │ ... │ start of a packet │
+//	0                phase
+//
+// Each datagram goes through locate, survey and advance; only the last changes the state.
+type tsScanner struct {
+	synced  bool
+	partial []byte // the start of the packet that the last datagram cut
+	buffer  [tsSize]byte
+	tables  tables
+
+	// datagram counts from 1. Counters from before datagram trusted are not
+	// compared, so that one loss makes one gap and not one for every PID.
+	datagram, trusted uint64
+	counters          [nullPID]counter
+
+	head [2048]byte // room for the start of a picture
+}
+
+// counter is the last packet of a PID.
+type counter struct {
+	datagram uint64
+	hash     uint32 // of the payload
+	value    uint8
+}
+
+// framing is where the packets of a datagram begin.
+type framing struct {
+	phase   int
+	found   bool
+	slipped bool // not where the last datagram leads to expect
+}
+
+// locate reports false for a datagram that is no TS.
+func (s *tsScanner) locate(data []byte) (framing, bool) {
+	if len(data) == 0 {
+		return framing{}, false
+	}
+	if phase := (tsSize - len(s.partial)) % tsSize; s.synced && mostlyInPhase(data, phase) {
+		return framing{phase: phase, found: true}, true
+	}
+	if phase, ok := findPhase(data); ok {
+		return framing{phase: phase, found: true, slipped: s.synced}, true
+	}
+	// A scrap shorter than a packet need hold no sync byte, but fits only a stream that is cut anywhere.
+	scrap := len(data) < tsSize && (len(s.partial) > 0 || !s.synced && s.datagram > 0)
+	return framing{phase: len(data), slipped: s.synced}, scrap
+}
+
+// tsSurvey is what a datagram holds. Clock and start depend on its own bytes
+// alone, since another dish may have missed the datagram before it.
+type tsSurvey struct {
+	clock    bool // a PCR
+	start    bool // the start of a PES packet
+	filled   bool // anything but null packets
+	key      bool
+	advances bool // a counter moves on within it, so the next datagram cannot be the same
+}
+
+func (s *tsScanner) survey(data []byte, f framing) tsSurvey {
+	var seen tsSurvey
+	if f.phase > 0 {
+		rest := tsPacket(s.partial)
+		seen.filled = !f.found || f.slipped || rest.sound() && rest.pid() != nullPID
+	}
+	var before tsPacket
+	for i := f.phase; i < len(data); i += tsSize {
+		p := tsPacket(data[i:min(i+tsSize, len(data))])
+		if !p.sound() || p.pid() == nullPID {
+			continue
+		}
+		seen.filled = true
+		seen.clock = seen.clock || p.has(flagPCR)
+		if before != nil && before.pid() == p.pid() && before.counter() != p.counter() {
+			seen.advances = len(data) < 16*tsSize
+		}
+		before = p
+		seen.start = seen.start || p.pesStream() != 0
+		seen.key = seen.key || p.unitStart() && s.startsKeyframe(p, data[i:])
+	}
+	return seen
+}
+
+// startsKeyframe looks at the payload unit that starts in p, the first packet of data.
+func (s *tsScanner) startsKeyframe(p tsPacket, data []byte) bool {
+	const videoStreams = 0xe0
+	video := s.tables.video
+	if video.pid != p.pid() && (video.pid != 0 || p.pesStream()&0xf0 != videoStreams) {
+		return false
+	}
+	if p.has(flagRandomAccess) {
+		return true
+	}
+	head := s.head[:0]
+	for i := 0; i < len(data) && len(head)+tsSize <= cap(head); i += tsSize {
+		next := tsPacket(data[i:min(i+tsSize, len(data))])
+		if !next.sound() || next.pid() != p.pid() {
+			continue
+		}
+		if i > 0 && next.unitStart() {
+			break
+		}
+		head = append(head, next.payload()...)
+	}
+	const pesHeader = 9 // its last byte is the length of what follows
+	if p.pesStream() == 0 || len(head) < pesHeader {
+		return false
+	}
+	return keyInByteStream(video.encoding, head[min(pesHeader+int(head[pesHeader-1]), len(head)):])
+}
+
+// advance moves past a datagram, and returns how many TS packets are missing at least.
+func (s *tsScanner) advance(data []byte, f framing) (lost int) {
+	s.datagram++
+	if f.slipped || !f.found {
+		s.partial = nil
+	}
+	s.synced = f.found
+	if len(s.partial) > 0 {
+		if s.partial = append(s.partial, data[:min(f.phase, len(data))]...); len(s.partial) == tsSize {
+			lost += s.follow(s.partial)
+			s.partial = nil
+		}
+	}
+	for i := f.phase; i < len(data); i += tsSize {
+		if i+tsSize > len(data) {
+			s.partial = append(s.buffer[:0], data[i:]...)
+			break
+		}
+		lost += s.follow(data[i : i+tsSize])
+	}
+	if lost > 0 || f.slipped {
+		s.trusted = s.datagram
+	}
+	return lost
+}
+
+// follow checks the continuity counter of a whole packet, and reads its tables.
+func (s *tsScanner) follow(p tsPacket) (lost int) {
+	if !p.sound() || p.pid() == nullPID {
+		return 0
+	}
+	last := &s.counters[p.pid()]
+	if p.has(flagDiscontinuity) {
+		*last = counter{}
+	}
+	if !p.hasPayload() { // such packets do not count
+		return 0
+	}
+	if p.unitStart() {
+		s.tables.read(p)
+	}
+	now := counter{datagram: s.datagram, hash: uint32(xxhash.Sum64(p.payload())), value: p.counter()}
+	// A packet may be sent again under the same counter, and some muxers never count their tables.
+	repeated := now.value == last.value && now.hash == last.hash
+	if last.datagram >= max(s.trusted, 1) && !repeated {
+		lost = int((now.value - last.value - 1) & 0x0f)
+	}
+	*last = now
+	return lost
+}
