@@ -32,7 +32,7 @@ const (
 	maxBacklog = 4 << 20
 	// kernelBacklog is what the kernel may hold unsent, where it cannot be dropped.
 	kernelBacklog = 32 << 10
-	tunnelInbox   = 256
+	tunnelInbox   = 64
 )
 
 var errFrame = errors.New("the tunnel carried a malformed frame")

@@ -1,0 +1,111 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"charms/internal/textfile"
+)
+
+const backslashHint = `inside "…" a backslash starts an escape, so put a Windows path in single quotes, as in 'C:\charms'`
+
+var (
+	// drivePath finds "C:\temp", which is sound TOML but holds a tab.
+	drivePath = regexp.MustCompile(`^[^#']*"[A-Za-z]:\\[^\\]`)
+	// bareText finds a value such as 50M or lecture.sdp.
+	bareText = regexp.MustCompile(`^[^=]*=\s*[^\s"'\[]`)
+	// indent matches the blanks that a line gets when it is copied from a web page.
+	indent = regexp.MustCompile(`(?m)^[\p{Zs}\x{200b}]+|[\p{Zs}\x{200b}]+$`)
+)
+
+// parseTOML reads a file as any editor saves it. Its errors never repeat a
+// value, which may be a secret.
+func parseTOML(data []byte) (map[string]any, error) {
+	if len(data) > maxFile {
+		return nil, errors.New("it is far too large for a file of flags")
+	}
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return nil, fmt.Errorf("%w: save it as plain text", err)
+	}
+	text = indent.ReplaceAllString(text, "")
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		if drivePath.MatchString(line) {
+			return nil, fmt.Errorf("line %d: %s", i+1, backslashHint)
+		}
+	}
+	var table map[string]any
+	err = toml.Unmarshal([]byte(text), &table)
+	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
+		row, _ := syntax.Position()
+		return nil, fmt.Errorf("line %d: %s", row, explainLine(lines[min(max(row, 1), len(lines))-1], syntax))
+	}
+	return table, err
+}
+
+// explainLine names the likely cause of a syntax error.
+func explainLine(line string, err error) string {
+	cause := strings.TrimPrefix(err.Error(), "toml: ")
+	switch {
+	case strings.Contains(cause, "already"):
+		return cause + `: give it once, with several values as a list such as ["a", "b"]`
+	case strings.ContainsAny(line, "“”„‘’"):
+		return `it has curly quotes: type plain ones, " or '`
+	case strings.Contains(line, "\u00a0"):
+		return "it has a no-break space: type its spaces anew"
+	case strings.Contains(line, `\`) && strings.Contains(line, `"`):
+		return backslashHint
+	case strings.Count(line, `"`)%2 == 1:
+		return `a quote is not closed: keep the value on one line, or put it between """ and """`
+	case !strings.Contains(line, "=") && !strings.HasPrefix(line, "["):
+		return `expected key = "value", a [command], or a comment that starts with #`
+	case bareText.MatchString(line):
+		return `put the value in quotes, as in name = "room 12", unless it is a plain number, true or false`
+	}
+	return cause
+}
+
+// textsOf returns a TOML value, or each item of a list, as it would be typed after a flag.
+func textsOf(value any) ([]string, error) {
+	switch value := value.(type) {
+	case string:
+		if strings.ContainsAny(value, "\b\f\x1b") {
+			return nil, errors.New(backslashHint)
+		}
+		return []string{value}, nil
+	case bool, int64, toml.LocalDate, toml.LocalTime, toml.LocalDateTime:
+		return []string{fmt.Sprint(value)}, nil
+	case float64:
+		return []string{strconv.FormatFloat(value, 'f', -1, 64)}, nil
+	case time.Time:
+		return []string{value.Format(time.RFC3339)}, nil
+	case []any:
+		var all []string
+		for _, item := range value {
+			texts, err := textsOf(item)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, texts...)
+		}
+		return all, nil
+	}
+	return nil, errors.New(`expected text, a number, true, false, or a list such as ["a", "b"]`)
+}
+
+// parseList reads a list written as in a file.
+func parseList(text string) ([]string, bool) {
+	table, err := parseTOML([]byte("list = " + text))
+	if err != nil {
+		return nil, false
+	}
+	values, err := textsOf(table["list"])
+	return values, err == nil
+}
