@@ -1,0 +1,88 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
+)
+
+// The kinds of failure that callers tell apart with errors.Is. The errors
+// returned read as a sentence for a person.
+var (
+	ErrNotFound  = errors.New("not found")
+	ErrConflict  = errors.New("conflict")
+	ErrBadSecret = errors.New("unusable invite") // unknown, expired, used up or revoked
+	ErrBadCookie = errors.New("unknown cookie")
+	ErrRevoked   = errors.New("revoked node")
+	ErrForbidden = errors.New("role not allowed")
+	ErrBusy      = errors.New("database busy") // worth trying again
+	ErrNewer     = errors.New("data of a newer version")
+	ErrDamaged   = errors.New("damaged database")
+	ErrDiskFull  = errors.New("disk full")
+)
+
+// failure is an error of one of the kinds above.
+type failure struct {
+	kind error
+	text string
+}
+
+func (f *failure) Error() string { return f.text }
+func (f *failure) Unwrap() error { return f.kind }
+
+func fail(kind error, format string, args ...any) error {
+	return &failure{kind, fmt.Sprintf(format, args...)}
+}
+
+// explain turns an engine's error into one that says what to do.
+func (d *database) explain(err error) error {
+	if _, ours := errors.AsType[*failure](err); ours || err == nil {
+		return err
+	}
+	switch classify(err) {
+	case ErrBusy:
+		return fail(ErrBusy, "%s is locked by another program: end any open transaction in an SQL shell, and try again", d.name)
+	case ErrDiskFull:
+		return fail(ErrDiskFull, "cannot write to %s, whose disk is full or failing (%v): free some space; what was saved before is intact", d.name, err)
+	case ErrDamaged:
+		return d.damaged(err.Error())
+	}
+	return fmt.Errorf("database %s: %w", d.name, err)
+}
+
+func (d *database) damaged(detail string) error {
+	return fail(ErrDamaged, "%s is damaged (%s) and was left as it is: put a backup in its place with \"charms-server restore --replace\"", d.name, detail)
+}
+
+// classify returns the kind of an engine's error, or nil.
+func classify(err error) error {
+	if e, ok := errors.AsType[*sqlite.Error](err); ok {
+		switch e.Code() {
+		case sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE, sqlite3.SQLITE_IOERR_FSYNC:
+			return ErrDiskFull
+		}
+		switch e.Code() & 0xff {
+		case sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED:
+			return ErrBusy
+		case sqlite3.SQLITE_FULL:
+			return ErrDiskFull
+		case sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB:
+			return ErrDamaged
+		}
+	}
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
+		switch {
+		case e.Code == "55P03", e.Code == "40P01": // lock_not_available, deadlock_detected
+			return ErrBusy
+		case e.Code == "53100":
+			return ErrDiskFull
+		case strings.HasPrefix(e.Code, "XX00") && e.Code != "XX000": // data or index corrupted
+			return ErrDamaged
+		}
+	}
+	return nil
+}

@@ -1,0 +1,157 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"net/netip"
+	"time"
+
+	"charms/protocol"
+	"charms/server/internal/live"
+)
+
+// liveTables are the tables that hold the live picture.
+type liveTables struct {
+	nodes     *mirrored[protocol.NodeID, nodeRow]
+	sightings *mirrored[protocol.NodeID, sightingRow]
+	streams   *mirrored[protocol.StreamName, streamRow]
+	offers    *mirrored[nodeStream, offerRow]
+	sessions  *mirrored[protocol.SessionID, sessionRow]
+	waiting   *mirrored[nodeStream, waitingRow]
+}
+
+type nodeStream struct {
+	node   protocol.NodeID
+	stream protocol.StreamName
+}
+
+func newLiveTables() liveTables {
+	t := liveTables{
+		nodes: newMirrored[protocol.NodeID, nodeRow]("live_nodes", 1,
+			"node_id role online rtt relay uplink max_hosts hosts backups used capacity health viewers"),
+		sightings: newMirrored[protocol.NodeID, sightingRow]("sightings", 1,
+			"node_id since address software udp nat mapping filtering"),
+		streams: newMirrored[protocol.StreamName, streamRow]("live_streams", 1,
+			"stream title tracks rate on_air since ended sources hosts waiting viewers depth"),
+		offers: newMirrored[nodeStream, offerRow]("live_offers", 2,
+			"node_id stream source depth rate hosts room health"),
+		sessions: newMirrored[protocol.SessionID, sessionRow]("live_sessions", 1,
+			"id stream host_id relayer_id role state path channels fill last_resort depth opened_at available health rate rtt jitter loss"),
+		waiting: newMirrored[nodeStream, waitingRow]("live_waiting", 2, "node_id stream since reason"),
+	}
+	t.sightings.lasting = true
+	return t
+}
+
+func clearLiveTables(ctx context.Context, tx *sql.Tx) error {
+	_, err := tx.ExecContext(ctx, `DELETE FROM live_nodes; DELETE FROM live_streams; DELETE FROM live_offers;
+		DELETE FROM live_sessions; DELETE FROM live_waiting`)
+	return err
+}
+
+// compare returns the edits that turn the last picture into this one.
+func (t liveTables) compare(p *live.Picture) []edit {
+	for i := range p.Nodes {
+		n := &p.Nodes[i]
+		t.nodes.put(n.ID, nodeRow{
+			n.ID, n.Role, n.Online, n.Relay, n.RTT, n.Uplink, n.Load, n.Capacity, n.MaxHosts, n.Hosts, n.Backups, n.Viewers, n.Health,
+		})
+		t.sightings.put(n.ID, sightingRow{n.ID, n.Since, n.Addr, n.Software, n.UDP, n.NAT, n.Mapping, n.Filtering})
+	}
+	for _, s := range p.Streams {
+		t.streams.put(s.Name, streamRow{
+			s.Name, s.Media.Title, s.Rate, s.OnAir, s.Ended, s.Since, len(s.Media.Tracks), s.Sources, s.Hosts, s.Waiting, s.Viewers, s.Depth,
+		})
+	}
+	for _, o := range p.Offers {
+		t.offers.put(nodeStream{o.Node, o.Stream}, offerRow(o))
+	}
+	for i := range p.Sessions {
+		s := sessionRow(p.Sessions[i])
+		s.Quality.Loss = share(s.Quality.Loss)
+		t.sessions.put(s.ID, s)
+	}
+	for _, w := range p.Waiting {
+		key := nodeStream{w.Host, w.Stream}
+		t.waiting.put(key, waitingRow{key, w.Since, w.Reason})
+	}
+	edits := t.nodes.settle(nil)
+	edits = t.sightings.settle(edits)
+	edits = t.streams.settle(edits)
+	edits = t.offers.settle(edits)
+	edits = t.sessions.settle(edits)
+	return t.waiting.settle(edits)
+}
+
+type nodeRow struct {
+	id                                protocol.NodeID
+	role                              protocol.NodeRole
+	online, relay                     bool
+	rtt                               time.Duration
+	uplink, load, capacity            protocol.Rate
+	maxHosts, hosts, backups, viewers int
+	health                            protocol.Health
+}
+
+func (r nodeRow) values() []any {
+	return []any{
+		r.id, clean(r.role), flag(r.online), r.rtt.Microseconds(), flag(r.relay), r.uplink,
+		r.maxHosts, r.hosts, r.backups, r.load, r.capacity, orNull(r.health), r.viewers,
+	}
+}
+
+type sightingRow struct {
+	id                 protocol.NodeID
+	since              time.Time
+	addr               netip.Addr
+	software           string
+	udp, nat           bool
+	mapping, filtering protocol.Behaviour
+}
+
+func (r sightingRow) values() []any {
+	addr := sql.NullString{String: r.addr.Unmap().String(), Valid: r.addr.IsValid()}
+	return []any{r.id, at(r.since), addr, orNull(r.software), flag(r.udp), flag(r.nat), orNull(r.mapping), orNull(r.filtering)}
+}
+
+type streamRow struct {
+	name                                            protocol.StreamName
+	title                                           string
+	rate                                            protocol.Rate
+	onAir, ended                                    bool
+	since                                           time.Time
+	tracks, sources, hosts, waiting, viewers, depth int
+}
+
+func (r streamRow) values() []any {
+	return []any{
+		clean(r.name), clean(r.title), r.tracks, r.rate, flag(r.onAir), at(r.since), flag(r.ended),
+		r.sources, r.hosts, r.waiting, r.viewers, r.depth,
+	}
+}
+
+type offerRow live.Offer
+
+func (r offerRow) values() []any {
+	return []any{r.Node, clean(r.Stream), flag(r.Source), r.Depth, r.Rate, r.Hosts, r.Room, orNull(r.Health)}
+}
+
+type sessionRow live.Session
+
+func (r sessionRow) values() []any {
+	q := r.Quality
+	return []any{
+		r.ID, clean(r.Stream), r.Host, r.Relayer, clean(r.Role), clean(r.State), orNull(r.Path), r.Channels, flag(r.Fill), flag(r.LastResort),
+		r.Depth, at(r.Opened), r.Available, orNull(q.Health), q.Rate, q.RTT.Microseconds(), q.Jitter.Microseconds(), q.Loss,
+	}
+}
+
+type waitingRow struct {
+	nodeStream
+	since  time.Time
+	reason string
+}
+
+func (r waitingRow) values() []any {
+	return []any{r.node, clean(r.stream), at(r.since), clean(r.reason)}
+}

@@ -1,0 +1,81 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"slices"
+	"time"
+)
+
+const (
+	// renewEvery is how often a running server renews its registration.
+	renewEvery = time.Hour
+	// forgetAfter is how long a server that has stopped stays in invites while
+	// others run: long enough for a repair.
+	forgetAfter = 7 * 24 * time.Hour
+)
+
+// Contact is what an invite says about the servers.
+type Contact struct {
+	// Servers is every host:port at which they listen.
+	Servers []string
+	// Fingerprint is that of their key, in text form.
+	Fingerprint string
+}
+
+// Register notes where this server listens, until the store is closed and a
+// while longer. On PostgreSQL its first address tells it from the others. Call it once.
+func (s *Store) Register(ctx context.Context, self Contact) error {
+	register := func(ctx context.Context, tx *sql.Tx) error {
+		name := "only"
+		if s.postgres() && len(self.Servers) > 0 {
+			name = self.Servers[0]
+		}
+		_, err := tx.ExecContext(ctx, `INSERT INTO servers (name, addresses, seen_at) VALUES ($1, $2, $3)
+			ON CONFLICT (name) DO UPDATE SET addresses = excluded.addresses, seen_at = excluded.seen_at`, name, asJSON(&self.Servers), at(now()))
+		if err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, "DELETE FROM servers WHERE seen_at < $1", at(now().Add(-forgetAfter))); err != nil {
+			return err
+		}
+		return putSetting(ctx, tx, settingFingerprint, self.Fingerprint)
+	}
+	// A restart with nothing new must not wait for a lock that someone holds.
+	known, err := s.Contact(ctx)
+	if err != nil || s.postgres() || known.Fingerprint != self.Fingerprint || !slices.Equal(known.Servers, self.Servers) {
+		if err := s.write(ctx, register); err != nil {
+			return err
+		}
+	}
+	if s.postgres() {
+		s.workers.Go(func() {
+			trouble := trouble{log: s.log, what: "renewing this server's registration"}
+			for sleep(s.life, renewEvery) == nil {
+				trouble.note(s.write(s.life, register))
+			}
+		})
+	}
+	return nil
+}
+
+// Contact returns the addresses of all registered servers, or ErrNotFound before the first.
+func (s *Store) Contact(ctx context.Context) (c Contact, err error) {
+	lists, err := list(ctx, s.reader, func(row scanner) (addresses []string, err error) {
+		err = row.Scan(asJSON(&addresses))
+		return addresses, err
+	}, "SELECT addresses FROM servers ORDER BY name")
+	if err != nil {
+		return c, s.explain(err)
+	}
+	for _, address := range slices.Concat(lists...) {
+		if !slices.Contains(c.Servers, address) {
+			c.Servers = append(c.Servers, address)
+		}
+	}
+	if len(c.Servers) == 0 {
+		return c, fail(ErrNotFound, "no server has noted its address in %s yet: start \"charms-server serve\" once", s.name)
+	}
+	c.Fingerprint, err = setting(ctx, s.reader, settingFingerprint)
+	return c, s.explain(err)
+}
