@@ -119,6 +119,9 @@ func (p *Punch) use(now time.Time, pr *pair) {
 	}
 	p.proven = append(p.proven[max(0, len(p.proven)-maxLearned):], addr)
 	for _, sibling := range p.pairs {
+		if sibling.doubtful && sibling.lastSent.IsZero() {
+			sibling.quick, sibling.late = 0, 0
+		}
 		if sibling.Addr.Addr() != addr || sibling.confirmed || p.search.winner != 0 {
 			continue
 		}

@@ -50,6 +50,8 @@ type ClassifierConfig struct {
 	Local []netip.Addr
 	// AddressesOnly stops after the first round, and needs no spare socket.
 	AddressesOnly bool
+	// RTT is the round trip expected, if known. It spares a far server needless tries.
+	RTT time.Duration
 	// Send sends a packet.
 	Send func(Packet)
 }
@@ -115,7 +117,7 @@ func (c *Classifier) Tick(now time.Time) (next time.Time) {
 	if c.usableAt.IsZero() {
 		c.usableAt = now.Add(probeTries * firstGap)
 	}
-	gap, patience := firstGap, firstPatience
+	gap, patience := max(firstGap, c.cfg.RTT/2), firstPatience
 	if c.rtt > 0 {
 		gap, patience = max(minGap, c.rtt/4), 2*(c.rtt+minGap)
 	}

@@ -57,7 +57,8 @@ type pair struct {
 	channel int
 	rank    rank
 	// learned is set where the address is known from a check, not from a claim.
-	learned bool
+	learned  bool
+	doubtful bool
 
 	// quick and late count the checks still to be sent while the pair is not in use.
 	quick, late int

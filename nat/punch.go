@@ -145,7 +145,7 @@ func (p *Punch) Start(now time.Time) {
 			pr.quick = claimedChecks
 		}
 		if c.Doubtful {
-			pr.next = now.Add(doubtfulDelay + p.rtt)
+			pr.doubtful, pr.next = true, now.Add(doubtfulDelay+p.rtt)
 		}
 		p.pairs = append(p.pairs, pr)
 	}
