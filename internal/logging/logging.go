@@ -25,28 +25,6 @@ func New(w io.Writer, level slog.Level, json bool) *slog.Logger {
 	return slog.New(&plain{w: w, turn: make(chan struct{}, 1), level: level})
 }
 
-// AtLeast returns a logger that passes on to log only records of at least the level.
-func AtLeast(log *slog.Logger, level slog.Level) *slog.Logger {
-	return slog.New(filter{log.Handler(), level})
-}
-
-type filter struct {
-	slog.Handler
-	level slog.Level
-}
-
-func (f filter) Enabled(ctx context.Context, level slog.Level) bool {
-	return level >= f.level && f.Handler.Enabled(ctx, level)
-}
-
-func (f filter) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return filter{f.Handler.WithAttrs(attrs), f.level}
-}
-
-func (f filter) WithGroup(name string) slog.Handler {
-	return filter{f.Handler.WithGroup(name), f.level}
-}
-
 type plain struct {
 	w      io.Writer
 	turn   chan struct{} // held while writing
