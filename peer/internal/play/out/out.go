@@ -3,41 +3,189 @@
 package out
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
 
 	"charms/internal/netio"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
+const (
+	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
+	reopenDelay = 100 * time.Millisecond
+	// retryDelay follows a failure that is not the stream's end.
+	retryDelay = time.Second
+	// describeEvery is how soon the SDP file follows a change of the media.
+	describeEvery = 250 * time.Millisecond
+	// complainEvery keeps a lasting fault from filling the log.
+	complainEvery = time.Minute
+)
+
 // Config sets up an Output. It needs a URL or an SDPFile.
 type Config struct {
-	URL, SDPFile string
-	Interface    string
-	TTL          int
-	Network      netio.Network
-	Log          *slog.Logger
+	// URL is rtp://IP:PORT, or udp://IP:PORT for bare TS. Without it, free
+	// ports on loopback are taken.
+	URL     string
+	SDPFile string
+	// Interface and TTL apply to a multicast group. They default to the
+	// system's route and to 1.
+	Interface string
+	TTL       int
+	Network   netio.Network
+	Log       *slog.Logger
 }
 
-// Output is one destination of a stream.
-type Output struct{}
+// Output is one destination of a stream. Own and Destinations are safe for concurrent use.
+type Output struct {
+	target
+	sdpFile string
+	ttl     int
+	network netio.Network
+	log     *slog.Logger
+	socket  netio.PacketConn
+
+	ports     atomic.Int32               // how many are in use, from the target's upward
+	ownSource atomic.Pointer[netip.Addr] // the last address found to be this machine's
+
+	complained time.Time
+}
 
 // New checks the configuration and opens the socket.
-func New(Config) (*Output, error) { return &Output{}, nil }
-
-// Run sends the stream until the context ends, and then returns nil.
-func (o *Output) Run(context.Context, stream.Library, protocol.StreamName) error {
-	return errors.ErrUnsupported
+func New(config Config) (*Output, error) {
+	o := &Output{sdpFile: config.SDPFile, ttl: cmp.Or(config.TTL, 1), network: config.Network, log: cmp.Or(config.Log, slog.Default())}
+	if o.network == nil {
+		o.network = netio.System()
+	}
+	if o.ttl < 1 || o.ttl > 255 {
+		return nil, fmt.Errorf("the output's TTL is %d: give 1 for this LAN alone, or up to 255 to cross routers", o.ttl)
+	}
+	err := checkFile(config.SDPFile)
+	if err != nil {
+		return nil, err
+	}
+	if config.URL != "" {
+		o.target, err = parseTarget(config.URL)
+	} else if o.target, err = freeTarget(o.network); err == nil {
+		o.log.Info("no --out was given, so the SDP file's player is fed on loopback", "out", "rtp://"+o.to.String())
+	}
+	if err != nil {
+		return nil, err
+	}
+	if o.socket, err = openSocket(o.network, o.to.Addr(), config.Interface, o.ttl); err != nil {
+		return nil, fmt.Errorf("cannot send to %s: %w", o.to, err)
+	}
+	o.ports.Store(int32(o.portsFor(2)))
+	return o, nil
 }
 
 // Close releases the socket. Run does so too when it returns.
-func (o *Output) Close() {}
+func (o *Output) Close() { _ = o.socket.Close() }
 
-// Own reports whether this output sent a datagram.
-func (o *Output) Own(from, to netip.AddrPort) bool { return false }
+// Destinations lists where datagrams go. Until the stream is known it assumes two tracks.
+func (o *Output) Destinations() []netip.AddrPort {
+	all := make([]netip.AddrPort, o.ports.Load())
+	for i := range all {
+		all[i] = o.port(i)
+	}
+	return all
+}
 
-// Destinations lists where datagrams go.
-func (o *Output) Destinations() []netip.AddrPort { return nil }
+// Own reports whether this output sent a datagram. The address of to may be
+// unspecified, as that of a listening socket is.
+func (o *Output) Own(from, to netip.AddrPort) bool {
+	source, address := from.Addr().Unmap().WithZone(""), to.Addr().Unmap().WithZone("")
+	offset := int(to.Port()) - int(o.to.Port())
+	if from.Port() != o.socket.LocalAddr().Port() || offset < 0 || offset >= int(o.ports.Load()) ||
+		address.IsValid() && !address.IsUnspecified() && address != o.to.Addr().WithZone("") {
+		return false
+	}
+	if known := o.ownSource.Load(); source.IsLoopback() || source.IsUnspecified() || known != nil && *known == source {
+		return true
+	}
+	return o.isLocal(source)
+}
+
+func (o *Output) isLocal(address netip.Addr) bool {
+	own, err := o.network.Addrs()
+	if err != nil || !slices.ContainsFunc(own, func(p netip.Prefix) bool { return p.Addr() == address }) {
+		return false
+	}
+	o.ownSource.Store(&address)
+	return true
+}
+
+// Run sends the stream from its live edge until the context ends, and then
+// returns nil. It waits for a stream that is not on air, or has ended.
+func (o *Output) Run(ctx context.Context, library stream.Library, name protocol.StreamName) error {
+	defer o.Close()
+	for {
+		reader, err := library.Open(ctx, name, stream.LiveEdge)
+		if err == nil {
+			err = o.follow(ctx, reader, name)
+			reader.Close()
+		}
+		delay := reopenDelay
+		if ctx.Err() == nil && !errors.Is(err, stream.ErrEnded) {
+			o.complain("cannot read the stream for the output; trying again", err)
+			delay = retryDelay
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(delay):
+		}
+	}
+}
+
+func (o *Output) follow(ctx context.Context, reader stream.Reader, name protocol.StreamName) error {
+	media := reader.Media()
+	o.ports.Store(int32(o.portsFor(len(media.Tracks))))
+	pack, err := o.newPacker(reader, media)
+	if err != nil {
+		o.log.Error("nothing is sent to the output", "stream", name, "reason", err)
+		for err = nil; err == nil; {
+			_, err = reader.Read(ctx)
+		}
+		return err
+	}
+	o.log.Info("sending the stream to the output", "stream", name, "to", o.to)
+	described, checked := o.describe(media), time.Now()
+	var queue queue
+	for {
+		packets, err := reader.Read(ctx)
+		if err != nil {
+			return err
+		}
+		queue.reset()
+		for _, p := range packets {
+			pack(&queue, p)
+		}
+		if len(queue.batch) > 0 {
+			if err := o.socket.WriteBatch(queue.batch); err != nil {
+				o.complain("cannot send to the output: check the address, and the route to it", err)
+			}
+		}
+		if o.sdpFile != "" && time.Since(checked) >= describeEvery {
+			checked = time.Now()
+			if now := reader.Media(); !described || !reflect.DeepEqual(now, media) {
+				media, described = now, o.describe(now)
+			}
+		}
+	}
+}
+
+func (o *Output) complain(what string, err error) {
+	if o.complained.IsZero() || time.Since(o.complained) >= complainEvery {
+		o.complained = time.Now()
+		o.log.Warn(what, "to", o.to, "error", err)
+	}
+}

@@ -1,0 +1,212 @@
+package frames
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
+
+	"charms/peer/internal/play/mpegts"
+	"charms/peer/internal/stream"
+)
+
+// Stream types of ISO 13818-1, and descriptor tags of it and of DVB.
+const (
+	typeADTS, typeLATM, typePrivate = 0x0f, 0x11, 0x06
+
+	tagRegistration, tagAC3, tagEAC3, tagExtension = 0x05, 0x6a, 0x7a, 0x7f
+)
+
+var (
+	videoTypes = map[byte]Codec{0x01: "MPEG-1", 0x02: "MPEG-2", 0x10: "MPEG-4 part 2", 0x1b: H264, 0x24: H265, 0x33: "H.266"}
+	audioTypes = map[byte]Codec{0x03: MPEGAudio, 0x04: MPEGAudio, typeADTS: AAC, typeLATM: AAC, 0x81: "AC-3", 0x87: "E-AC-3"}
+)
+
+// fromTS extracts frames from a transport stream.
+type fromTS struct {
+	lane         stream.Lane
+	emit         func(Frame)
+	unpacker     mpegts.Unpacker
+	opener       mpegts.Opener
+	demuxer      mpegts.Demuxer
+	video, audio Codec
+}
+
+func newFromTS(lane stream.Lane, bare bool, emit func(Frame)) *fromTS {
+	e := &fromTS{lane: lane, emit: emit, unpacker: mpegts.Unpacker{Bare: bare}}
+	e.demuxer.Choose = e.choose
+	return e
+}
+
+func (e *fromTS) Codecs() (video, audio Codec) { return e.video, e.audio }
+
+func (e *fromTS) Write(p stream.Packet) {
+	if p.Lane == e.lane {
+		e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
+	}
+}
+
+func (e *fromTS) choose(elements []mpegts.Element) map[uint16]func(mpegts.PES) {
+	receivers := map[uint16]func(mpegts.PES){}
+	e.video, e.audio = "", ""
+	for _, element := range elements {
+		if codec := videoTypes[element.Type]; codec == H264 && e.video != H264 {
+			e.video, receivers[element.PID] = codec, annexBReceiver(&pictures{codec: H264, emit: e.emit})
+		} else if e.video == "" {
+			e.video = codec
+		}
+		if e.audio == AAC || e.audio == Opus {
+			continue
+		}
+		if codec := audioCodec(element); codec == AAC || codec == Opus {
+			e.audio, receivers[element.PID] = codec, newSplitter(element, &sounds{emit: e.emit}).take
+		} else if e.audio == "" {
+			e.audio = codec
+		}
+	}
+	return receivers
+}
+
+func audioCodec(element mpegts.Element) Codec {
+	if element.Type != typePrivate {
+		return audioTypes[element.Type]
+	}
+	if name, _ := element.Descriptor(tagRegistration); name == "Opus" {
+		if layout, _ := element.Descriptor(tagExtension); len(layout) == 2 && layout[1] > 2 {
+			return "surround Opus"
+		}
+		return Opus
+	}
+	if _, ok := element.Descriptor(tagAC3); ok {
+		return "AC-3"
+	}
+	if _, ok := element.Descriptor(tagEAC3); ok {
+		return "E-AC-3"
+	}
+	return ""
+}
+
+// annexBReceiver takes each PES packet for one picture. One without a time of
+// its own is put a step after the last.
+func annexBReceiver(v *pictures) func(mpegts.PES) {
+	var pts time.Duration
+	return func(pes mpegts.PES) {
+		if pts += usualStep / 2; pes.Timed {
+			pts = pes.Time
+		}
+		units := bytes.SplitN(bytes.Clone(pes.Data), []byte{0, 0, 1}, maxUnits)[1:]
+		for i, unit := range units {
+			units[i] = bytes.TrimRight(unit, "\x00")
+		}
+		v.add(units, pts)
+	}
+}
+
+// splitter finds the frames of sound in PES packets, whose ends they may cross.
+type splitter struct {
+	*sounds
+	// measure returns the sizes of the header and of the whole frame that data
+	// starts with; the latter is 0 if none starts there.
+	measure func(data []byte) (head, size int)
+	use     func(frame []byte, head int)
+	rest    []byte
+}
+
+// minFrame is what measure may read, and maxFrame is above any frame of sound.
+const minFrame, maxFrame = 3, 16 << 10
+
+func newSplitter(element mpegts.Element, a *sounds) *splitter {
+	s := &splitter{sounds: a}
+	switch element.Type {
+	case typeADTS:
+		s.measure, s.use = measureADTS, s.useADTS
+	case typeLATM:
+		s.measure, s.use = measureLOAS, func(frame []byte, head int) { a.addLATM(frame[head:], true) }
+	default:
+		a.format = &Format{Codec: Opus, Rate: opusRate, Channels: 2}
+		s.measure, s.use = measureOpus, func(frame []byte, head int) { a.add(frame[head:]) }
+	}
+	return s
+}
+
+func (s *splitter) take(pes mpegts.PES) {
+	if pes.Gap {
+		s.rest = s.rest[:0]
+	}
+	data := slices.Concat(s.rest, pes.Data)
+	for len(data) >= minFrame {
+		if pes.Timed && len(data) <= len(pes.Data) { // the time is that of the first frame to start here
+			s.next, pes.Timed = pes.Time, false
+		}
+		head, size := s.measure(data)
+		if size == 0 || size > maxFrame || head > size {
+			data = data[1:]
+			continue
+		}
+		if size > len(data) {
+			break
+		}
+		s.use(data[:size], head)
+		data = data[size:]
+	}
+	s.rest = append(s.rest[:0], data...)
+}
+
+func measureADTS(data []byte) (head, size int) {
+	if data[0] != 0xff || data[1]&0xf6 != 0xf0 {
+		return 0, 0
+	}
+	if head = 7; data[1]&1 == 0 {
+		head = 9 // with a checksum
+	}
+	if len(data) < head {
+		return head, head
+	}
+	return head, int(binary.BigEndian.Uint32(data[3:]) >> 13 & 0x1fff)
+}
+
+func (s *splitter) useADTS(frame []byte, head int) {
+	rates := [16]int{96000, 88200, 64000, 48000, 44100, 32000, 24000, 22050, 16000, 12000, 11025, 8000, 7350}
+	s.setAAC(mpeg4audio.AudioSpecificConfig{
+		Type:          mpeg4audio.ObjectType(frame[2]>>6 + 1),
+		SampleRate:    rates[frame[2]>>2&0x0f],
+		ChannelConfig: frame[2]&1<<2 | frame[3]>>6,
+	})
+	s.add(frame[head:])
+}
+
+func measureLOAS(data []byte) (head, size int) {
+	if data[0] != 0x56 || data[1]&0xe0 != 0xe0 {
+		return 0, 0
+	}
+	return 3, 3 + int(binary.BigEndian.Uint16(data[1:])&0x1fff)
+}
+
+// measureOpus reads the control header of ETSI's mapping of Opus to TS.
+func measureOpus(data []byte) (head, size int) {
+	const startTrim, endTrim, extension = 0x10, 0x08, 0x04
+	if data[0] != 0x7f || data[1]&0xe0 != 0xe0 {
+		return 0, 0
+	}
+	for head = 2; head < len(data); head++ {
+		if size += int(data[head]); data[head] != 0xff {
+			break
+		}
+	}
+	head++
+	if data[1]&startTrim != 0 {
+		head += 2
+	}
+	if data[1]&endTrim != 0 {
+		head += 2
+	}
+	if data[1]&extension != 0 {
+		if head < len(data) {
+			head += int(data[head])
+		}
+		head++
+	}
+	return head, head + size
+}

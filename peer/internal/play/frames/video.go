@@ -1,0 +1,130 @@
+package frames
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
+)
+
+const (
+	// maxPicture and maxUnits are above any picture that a classroom can receive.
+	maxPicture = 4 << 20
+	maxUnits   = 256
+	// maxDepth is the most pictures that H.264 and H.265 may reorder.
+	maxDepth = 16
+	// usualDepth covers B-frames in a pyramid, where the stream does not say.
+	usualDepth = 2
+	// usualStep spaces the first decoding times, before any step is known.
+	usualStep = 40 * time.Millisecond
+	// maxStepBack is further than any reordering goes; beyond it the clock has jumped.
+	maxStepBack = 500 * time.Millisecond
+)
+
+// pictures makes frames of access units.
+type pictures struct {
+	codec  Codec
+	emit   func(Frame)
+	sets   [rolePPS + 1][]byte // the latest, by role
+	format *Format             // nil until a keyframe has come
+	order  order
+}
+
+// learn notes a unit if it is a parameter set.
+func (v *pictures) learn(unit []byte) {
+	if r := roleOf(v.codec, unit); r <= rolePPS && !bytes.Equal(v.sets[r], unit) {
+		v.sets[r] = bytes.Clone(unit)
+	}
+}
+
+// add takes one access unit, and keeps it.
+func (v *pictures) add(units [][]byte, pts time.Duration) {
+	var has [roleOther + 1]bool
+	var intra, recovery bool
+	units = slices.DeleteFunc(units, func(unit []byte) bool { return len(unit) == 0 || roleOf(v.codec, unit) == roleSkip })
+	for _, unit := range units {
+		r := roleOf(v.codec, unit)
+		if v.codec == H264 {
+			intra = intra || r == roleSlice && !has[roleSlice] && isIntra(unit)
+			recovery = recovery || isRecoveryPoint(unit)
+		}
+		has[r] = true
+		v.learn(unit)
+	}
+	if !has[roleKey] && !has[roleSlice] {
+		return
+	}
+	// Broadcast encoders may never send an IDR picture.
+	key := has[roleKey] || recovery || intra && has[roleSPS]
+	if key {
+		v.configure()
+		units = v.withSets(units, has)
+	}
+	if v.format != nil {
+		v.emit(Frame{Format: v.format, Video: true, Key: key, PTS: pts, DTS: v.order.next(pts), Units: units})
+	}
+}
+
+// configure takes up the latest parameter sets at a keyframe.
+func (v *pictures) configure() {
+	format := &Format{Codec: v.codec, SPS: v.sets[roleSPS], PPS: v.sets[rolePPS]}
+	if format.SPS == nil || format.PPS == nil || format.Same(v.format) {
+		return
+	}
+	depth := usualDepth
+	if v.codec == H264 {
+		var sps h264.SPS
+		const baseline = 66
+		switch err := sps.Unmarshal(format.SPS); {
+		case err != nil:
+			return
+		case sps.VUI != nil && sps.VUI.BitstreamRestriction != nil:
+			depth = int(min(sps.VUI.BitstreamRestriction.MaxNumReorderFrames, maxDepth))
+		case sps.ProfileIdc == baseline || sps.PicOrderCntType == 2:
+			depth = 0
+		}
+	}
+	v.format, v.order = format, order{depth: depth}
+}
+
+// withSets gives a keyframe the parameter sets that it lacks, each kind ahead of the next.
+func (v *pictures) withSets(units [][]byte, has [roleOther + 1]bool) [][]byte {
+	for r, set := range v.sets {
+		if set != nil && !has[r] {
+			at := slices.IndexFunc(units, func(unit []byte) bool { return roleOf(v.codec, unit) > role(r) })
+			units = slices.Insert(units, at, set)
+		}
+	}
+	return units
+}
+
+// order finds decoding times, which RTP does not carry. They are the
+// presentation times sorted, and delayed by the depth of the reordering.
+type order struct {
+	depth   int
+	waiting []time.Duration // sorted
+	last    time.Duration
+	begun   bool
+}
+
+func (o *order) next(pts time.Duration) time.Duration {
+	if !o.begun || pts < o.last-maxStepBack {
+		o.begun, o.waiting = true, o.waiting[:0]
+		for i := o.depth; i > 0; i-- {
+			o.waiting = append(o.waiting, pts-time.Duration(i)*usualStep)
+		}
+		o.last = pts - time.Duration(o.depth+1)*usualStep
+	}
+	at, _ := slices.BinarySearch(o.waiting, pts)
+	o.waiting = slices.Insert(o.waiting, at, pts)
+	if pts < o.last && o.depth < maxDepth {
+		// The stream reorders more than it said: hold one more from now on.
+		o.depth++
+		o.last += time.Millisecond
+		return o.last
+	}
+	o.last = max(o.waiting[0], o.last+time.Millisecond)
+	o.waiting = slices.Delete(o.waiting, 0, 1)
+	return o.last
+}
