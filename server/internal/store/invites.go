@@ -139,6 +139,6 @@ func covers(granted, wanted protocol.NodeRole) bool {
 }
 
 func forbidden(granted, wanted protocol.NodeRole) error {
-	role := shorten(string(wanted), MaxName)
+	role := shorten(string(wanted), protocol.MaxNameLength)
 	return fail(ErrForbidden, "a %s invite does not let this node act as a %s: join with one from \"charms-server invite --role %s\"", granted, role, role)
 }

@@ -26,7 +26,7 @@ const updatePatience = time.Second
 // A refusal is ErrBadSecret, ErrBadCookie, ErrRevoked or ErrForbidden, and its
 // text is meant for the peer. After any other error the peer should try again.
 func (s *Store) Join(ctx context.Context, hello protocol.Hello, from netip.Addr) (node Node, cookie protocol.Secret, err error) {
-	hello.Name = strings.TrimSpace(shorten(hello.Name, MaxName))
+	hello.Name = strings.TrimSpace(shorten(hello.Name, protocol.MaxNameLength))
 	if hello.Cookie != "" {
 		node, err := scanNode(s.reader.QueryRowContext(ctx, selectNodes+"WHERE cookie_hash = $1", hash(hello.Cookie)))
 		switch {
@@ -107,7 +107,7 @@ func freeName(ctx context.Context, tx *sql.Tx, n Node) (string, error) {
 		if attempt > 1 {
 			suffix += fmt.Sprintf("-%d", attempt)
 		}
-		name := shorten(base, MaxName-len(suffix)) + suffix
+		name := shorten(base, protocol.MaxNameLength-len(suffix)) + suffix
 		if taken, err := nameTaken(ctx, tx, name, n.ID); err != nil || !taken {
 			return name, err
 		}

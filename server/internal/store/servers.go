@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"slices"
 	"time"
+
+	"charms/protocol"
 )
 
 const (
@@ -19,8 +21,8 @@ const (
 type Contact struct {
 	// Servers is every host:port at which they listen.
 	Servers []string
-	// Fingerprint is that of their key, in text form.
-	Fingerprint string
+	// Fingerprint is that of their key.
+	Fingerprint protocol.Fingerprint
 }
 
 // Register notes where this server listens, until the store is closed and a
@@ -39,7 +41,7 @@ func (s *Store) Register(ctx context.Context, self Contact) error {
 		if _, err := tx.ExecContext(ctx, "DELETE FROM servers WHERE seen_at < $1", at(now().Add(-forgetAfter))); err != nil {
 			return err
 		}
-		return putSetting(ctx, tx, settingFingerprint, self.Fingerprint)
+		return putSetting(ctx, tx, settingFingerprint, self.Fingerprint.String())
 	}
 	// A restart with nothing new must not wait for a lock that someone holds.
 	known, err := s.Contact(ctx)
@@ -76,6 +78,9 @@ func (s *Store) Contact(ctx context.Context) (c Contact, err error) {
 	if len(c.Servers) == 0 {
 		return c, fail(ErrNotFound, "no server has noted its address in %s yet: start \"charms-server serve\" once", s.name)
 	}
-	c.Fingerprint, err = setting(ctx, s.reader, settingFingerprint)
+	fingerprint, err := setting(ctx, s.reader, settingFingerprint)
+	if err == nil {
+		err = c.Fingerprint.UnmarshalText([]byte(fingerprint))
+	}
 	return c, s.explain(err)
 }

@@ -5,16 +5,13 @@ import (
 	"unicode"
 )
 
-// MaxName is the most characters in a node's name.
-const MaxName = 64
-
 // maxText is the most characters kept of a reason or other remark.
 const maxText = 1000
 
 // Printable reports whether r may stand in users' text. What may not could
 // steer a terminal, break a line or reverse the text after it.
 func Printable(r rune) bool {
-	return !unicode.IsControl(r) && r != unicode.ReplacementChar &&
+	return !unicode.IsControl(r) && r != 0xFFFE && r != 0xFFFF &&
 		!unicode.In(r, unicode.Zl, unicode.Zp) && (r < 0x202A || r > 0x202E) && (r < 0x2066 || r > 0x2069)
 }
 

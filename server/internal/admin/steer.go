@@ -1,0 +1,61 @@
+package admin
+
+import (
+	"context"
+	"time"
+
+	"charms/protocol"
+	"charms/server/internal/live"
+	"charms/server/internal/store"
+)
+
+// retryEvery is how soon the schedule is read again, if it could not be at first.
+const retryEvery = time.Second
+
+// Run gives the overlay the schedule and then every admin action, whichever
+// program made it, until ctx ends. Run it while this server leads.
+func (s *Service) Run(ctx context.Context) {
+	for s.giveSchedule(ctx) != nil {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(retryEvery):
+		}
+	}
+	s.store.Watch(ctx, s.apply)
+}
+
+func (s *Service) apply(ctx context.Context, change store.Change) error {
+	switch {
+	case change.Node != 0:
+		node, err := s.store.Node(ctx, change.Node)
+		if err != nil {
+			return err
+		}
+		s.overlay.NodeChanged(node.Member())
+	case change.Ended != "":
+		s.overlay.EndStream(change.Ended)
+	case change.Resumed != "":
+		s.overlay.ResumeStream(change.Resumed)
+	case change.Schedule:
+		return s.giveSchedule(ctx)
+	}
+	return nil
+}
+
+func (s *Service) giveSchedule(ctx context.Context) error {
+	events, err := s.Events(ctx)
+	if err != nil {
+		return err
+	}
+	bookings := make([]live.Booking, len(events))
+	for i, e := range events {
+		hosts := make([]protocol.NodeID, len(e.Hosts))
+		for j, host := range e.Hosts {
+			hosts[j] = host.ID
+		}
+		bookings[i] = live.Booking{ID: int64(e.ID), Stream: e.Stream, Start: e.Start, End: e.End, Hosts: hosts}
+	}
+	s.overlay.ScheduleChanged(bookings)
+	return nil
+}
