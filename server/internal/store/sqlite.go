@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"charms/internal/statedir"
 )
 
 // maxReaders bounds the connections that serve reads.
@@ -39,7 +41,7 @@ func openSQLite(dir string, create bool) (*database, error) {
 // createPrivate makes an empty file for its owner alone. SQLite gives the
 // files that it puts beside a database the same mode.
 func createPrivate(path string) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := statedir.Create(filepath.Dir(path)); err != nil {
 		return err
 	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)

@@ -1,0 +1,72 @@
+package admincli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"charms/protocol"
+	"charms/server/internal/admin"
+	"charms/server/internal/store"
+)
+
+type inviteCommands struct {
+	common
+	Create inviteCreate `cmd:"" default:"withargs" help:"Print a new invite's URL. This is what \"invite\" alone does."`
+	List   inviteList   `cmd:"" help:"List the invites."`
+	Revoke inviteRevoke `cmd:"" help:"End an invite. Nodes that have joined by it stay."`
+}
+
+type inviteCreate struct {
+	Role      protocol.NodeRole     `required:"" enum:"relayer,host,probe" placeholder:"ROLE" help:"relayer (may publish streams), host (may receive and pass on) or probe (a bandwidth server)."`
+	ExpiresIn admin.Validity        `placeholder:"TIME" help:"How long nodes can join by it: 30d, 12h or never (default: 365d)."`
+	MaxUses   int                   `placeholder:"N" help:"How many nodes may join by it (default: any number)."`
+	Allow     []protocol.StreamName `placeholder:"STREAM" sep:"none" help:"A stream that its nodes may use; repeat for more (default: all)."`
+	Note      string                `placeholder:"TEXT" help:"Whom it is for, to be shown in the list."`
+}
+
+func (c *inviteCreate) Run(ctx context.Context, out io.Writer, flags *inviteCommands) error {
+	return flags.with(ctx, func(s session) error {
+		invite, err := s.CreateInvite(ctx, actor, admin.InviteRequest{
+			Role: c.Role, ValidFor: c.ExpiresIn, MaxUses: c.MaxUses, Streams: c.Allow, Note: c.Note,
+		})
+		if err != nil {
+			return err
+		}
+		return flags.say(out, invite, "%s", invite.URL)
+	})
+}
+
+type inviteList struct{}
+
+func (*inviteList) Run(ctx context.Context, out io.Writer, flags *inviteCommands) error {
+	return flags.with(ctx, func(s session) error {
+		invites, err := s.Invites(ctx)
+		switch {
+		case err != nil:
+			return err
+		case flags.JSON:
+			return printJSON(out, invites)
+		}
+		return printTable(out, invites, "There are no invites.", "ID ROLE STATE USES EXPIRES STREAMS NOTE", func(i admin.Invite) []any {
+			uses := fmt.Sprint(i.Uses)
+			if i.MaxUses > 0 {
+				uses += fmt.Sprint(" of ", i.MaxUses)
+			}
+			return []any{i.ID, i.Role, i.State, uses, or(local(i.Expires), "never"), or(joined(i.Streams), "all"), i.Note}
+		})
+	})
+}
+
+type inviteRevoke struct {
+	ID store.InviteID `arg:"" help:"The invite's number in the list."`
+}
+
+func (c *inviteRevoke) Run(ctx context.Context, out io.Writer, flags *inviteCommands) error {
+	return flags.with(ctx, func(s session) error {
+		if err := s.RevokeInvite(ctx, actor, c.ID); err != nil {
+			return err
+		}
+		return flags.done(out, "Invite %d is revoked. Nodes that have joined by it stay.", c.ID)
+	})
+}
