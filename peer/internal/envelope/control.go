@@ -1,0 +1,123 @@
+package envelope
+
+import (
+	"iter"
+	"math"
+	"time"
+
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+// AppendMark adds a lane's index to a Beat or Gone frame, which is its kind
+// followed by any number of lane(8) index(32).
+func AppendMark(frame []byte, lane stream.Lane, index uint32) []byte {
+	return be.AppendUint32(append(frame, byte(lane)), index)
+}
+
+// Marks yields the lanes and indexes of a Beat or Gone frame.
+func Marks(frame []byte) iter.Seq2[stream.Lane, uint32] {
+	return func(yield func(stream.Lane, uint32) bool) {
+		for b := frame[1:]; len(b) >= 5 && yield(stream.Lane(b[0]), be.Uint32(b[1:])); {
+			b = b[5:]
+		}
+	}
+}
+
+// MaxLineage bounds a Status, and with that the depth at which loops are seen.
+const MaxLineage = 64
+
+// Status is a relayer's answer to Feedback.
+//
+//	kind(8) echo(32) turn(32) playing(8) idle(16) count(8) node(64)…
+type Status struct {
+	// Echo is the Clock of the Feedback, or 0 in a Status that answers none.
+	Echo uint32
+	// Turn is the last Play or Pause obeyed, and Playing whether media is sent.
+	Turn    uint32
+	Playing bool
+	// Idle is how long the relayer has had no new media; it stops at a minute.
+	Idle time.Duration
+	// Lineage lists the nodes through which the stream comes, from the dish to the relayer.
+	Lineage []protocol.NodeID
+}
+
+// Append appends the frame.
+func (s *Status) Append(b []byte) []byte {
+	b = be.AppendUint32(be.AppendUint32(append(b, byte(KindStatus)), s.Echo), s.Turn)
+	b = be.AppendUint16(append(b, bit(s.Playing, 1)), millis(s.Idle))
+	lineage := s.Lineage[:min(len(s.Lineage), MaxLineage)]
+	b = append(b, byte(len(lineage)))
+	for _, node := range lineage {
+		b = be.AppendUint64(b, uint64(node))
+	}
+	return b
+}
+
+// ParseStatus reads a status frame.
+func ParseStatus(b []byte) (Status, bool) {
+	const fixed = 13
+	if len(b) < fixed || b[12] > MaxLineage || len(b) < fixed+8*int(b[12]) {
+		return Status{}, false
+	}
+	s := Status{
+		Echo: be.Uint32(b[1:]), Turn: be.Uint32(b[5:]), Playing: b[9]&1 != 0,
+		Idle: time.Duration(be.Uint16(b[10:])) * time.Millisecond,
+	}
+	for i := range int(b[12]) {
+		s.Lineage = append(s.Lineage, protocol.NodeID(be.Uint64(b[fixed+8*i:])))
+	}
+	return s, true
+}
+
+// Feedback is what a host tells its relayer.
+//
+//	kind(8) clock(32) flags(8) rtt(16) large(32) padding(16) RTCP…
+type Feedback struct {
+	// Clock is the host's, in microseconds. It differs in every Feedback, so
+	// that copies sent against loss can be told.
+	Clock uint32
+	// Ask wants a Status.
+	Ask bool
+	// Overrun says that a burst filled a queue on the path, and Congested that
+	// a queue there stays full.
+	Overrun, Congested bool
+	RTT                time.Duration
+	// Large counts the datagrams received that exceed the smallest MTU.
+	Large uint32
+	// Padding is the size of the largest padding datagram since the last Feedback.
+	Padding uint16
+	// RTCP is a receiver report, then NACKs.
+	RTCP []byte
+}
+
+// Append appends the frame.
+func (f *Feedback) Append(b []byte) []byte {
+	b = be.AppendUint32(append(b, byte(KindFeedback)), f.Clock)
+	b = be.AppendUint16(append(b, bit(f.Ask, 1)|bit(f.Overrun, 2)|bit(f.Congested, 4)), millis(f.RTT))
+	b = be.AppendUint16(be.AppendUint32(b, f.Large), f.Padding)
+	return append(b, f.RTCP...)
+}
+
+// ParseFeedback reads a feedback frame. RTCP points into b.
+func ParseFeedback(b []byte) (Feedback, bool) {
+	if len(b) < 14 {
+		return Feedback{}, false
+	}
+	return Feedback{
+		Clock: be.Uint32(b[1:]), Ask: b[5]&1 != 0, Overrun: b[5]&2 != 0, Congested: b[5]&4 != 0,
+		RTT:   time.Duration(be.Uint16(b[6:])) * time.Millisecond,
+		Large: be.Uint32(b[8:]), Padding: be.Uint16(b[12:]), RTCP: b[14:],
+	}, true
+}
+
+func bit(on bool, value byte) byte {
+	if on {
+		return value
+	}
+	return 0
+}
+
+func millis(d time.Duration) uint16 {
+	return uint16(min(max(d.Milliseconds(), 0), math.MaxUint16))
+}

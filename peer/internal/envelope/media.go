@@ -1,0 +1,110 @@
+package envelope
+
+import "charms/peer/internal/stream"
+
+// Kind is a frame's first byte. Unknown kinds are skipped.
+type Kind byte
+
+// The kinds of frame.
+const (
+	KindMedia    Kind = 1 // relayer to host: a packet, or part of one
+	KindBeat     Kind = 2 // relayer to host: how far each lane has been sent
+	KindGone     Kind = 3 // relayer to host: where each lane's buffer begins
+	KindStatus   Kind = 4 // relayer to host: answers Feedback
+	KindFeedback Kind = 5 // host to relayer
+	KindSignal   Kind = 6 // either way: an XML message
+	KindPadding  Kind = 7 // relayer to host: tries the path's MTU
+	KindProbe    Kind = 8 // either way: a packet of a bandwidth probe
+)
+
+// Flags travel with a packet from hop to hop.
+type Flags uint8
+
+// The flags of a packet. A Gap with neither AtDish nor OnLink is settled:
+// another dish was asked, and lacked the packets too.
+const (
+	Key    Flags = 1 << iota // a keyframe begins
+	Gap                      // packets may be missing before this one
+	AtDish                   // the Gap is one dish's
+	OnLink                   // the Gap is from repair that was given up
+	Resent                   // answers a NACK; this hop only
+)
+
+const (
+	// MediaHeaderSize is what precedes a media frame's payload.
+	MediaHeaderSize = 25
+	// MaxParts is enough for the largest UDP datagram over the smallest MTU.
+	MaxParts = 64
+)
+
+// Media is a frame that carries one of Parts nearly equal parts of a packet.
+//
+//	kind(8) flags(8) lane(8) index(32) id(48) prev(48) sent(16) size(16) part(8) parts(8) payload
+type Media struct {
+	Flags Flags
+	Lane  stream.Lane
+	// Index counts the packets of the sender's lane.
+	Index uint32
+	// ID names this packet, and Prev the one before it in the sender's lane.
+	ID, Prev stream.ID
+	// Sent is the sender's clock in milliseconds.
+	Sent uint16
+	// Size is the whole packet's.
+	Size        uint16
+	Part, Parts uint8
+	Payload     []byte
+}
+
+// PartBounds returns where a part lies in its packet.
+func PartBounds(size int, part, parts uint8) (from, to int) {
+	each := (size + int(parts) - 1) / int(parts)
+	return min(each*int(part), size), min(each*(int(part)+1), size)
+}
+
+// Put writes the frame to b, which has MediaHeaderSize+len(Payload) bytes.
+func (m *Media) Put(b []byte) {
+	b[0], b[1], b[2] = byte(KindMedia), byte(m.Flags), byte(m.Lane)
+	be.PutUint32(b[3:], m.Index)
+	put48(b[7:], uint64(m.ID))
+	put48(b[13:], uint64(m.Prev))
+	be.PutUint16(b[19:], m.Sent)
+	be.PutUint16(b[21:], m.Size)
+	b[23], b[24] = m.Part, m.Parts
+	copy(b[MediaHeaderSize:], m.Payload)
+}
+
+// ParseMedia reads a media frame. The payload points into b.
+func ParseMedia(b []byte) (Media, bool) {
+	if len(b) < MediaHeaderSize {
+		return Media{}, false
+	}
+	m := Media{
+		Flags: Flags(b[1]), Lane: stream.Lane(b[2]), Index: be.Uint32(b[3:]),
+		ID: stream.ID(get48(b[7:])), Prev: stream.ID(get48(b[13:])),
+		Sent: be.Uint16(b[19:]), Size: be.Uint16(b[21:]),
+		Part: b[23], Parts: b[24], Payload: b[MediaHeaderSize:],
+	}
+	if m.Part >= m.Parts || m.Parts > MaxParts || m.ID == 0 {
+		return Media{}, false
+	}
+	from, to := PartBounds(int(m.Size), m.Part, m.Parts)
+	return m, to-from == len(m.Payload)
+}
+
+// AppendIDs appends packets' names as an Anchor holds them.
+func AppendIDs(b []byte, ids []stream.ID) []byte {
+	for _, id := range ids {
+		b = append(b, make([]byte, 6)...)
+		put48(b[len(b)-6:], uint64(id))
+	}
+	return b
+}
+
+// ParseIDs undoes AppendIDs.
+func ParseIDs(b []byte) []stream.ID {
+	var ids []stream.ID
+	for ; len(b) >= 6; b = b[6:] {
+		ids = append(ids, stream.ID(get48(b)))
+	}
+	return ids
+}

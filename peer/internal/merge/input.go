@@ -1,0 +1,243 @@
+package merge
+
+import (
+	"iter"
+	"time"
+
+	"charms/peer/internal/buffer"
+	"charms/peer/internal/envelope"
+	"charms/peer/internal/stream"
+)
+
+const (
+	// maxSlots is half of what a NACK's 16-bit index tells apart, and with
+	// maxBytes holds the whole of a relayer's buffer.
+	maxSlots = 1 << 15
+	maxBytes = 32 << 20
+	// maxFree bounds the buffers kept for reuse.
+	maxFree = 256
+)
+
+// Hole is a packet that a link has sent and that has not arrived whole.
+type Hole struct {
+	// Noticed is when something later arrived; until then nothing is late.
+	Noticed time.Time
+	// Asked counts the NACKs, the last of which went at AskedAt.
+	Asked   int
+	AskedAt time.Time
+	// Have has a bit for each of Parts that arrived.
+	Have  uint64
+	Parts uint8
+	// Abandoned is set when the link will not deliver it.
+	Abandoned bool
+	cause     Cause
+}
+
+type slot struct {
+	buffer.Entry
+	Hole
+	whole bool
+	// resent is set when a part came by retransmission.
+	resent bool
+	// missing is how many packets a dish lost before this one.
+	missing int
+}
+
+// Input is one upstream's packets on one lane, in that upstream's order, from
+// the first that the lane has not dealt with.
+type Input struct {
+	lane  *Lane
+	slots buffer.Ring[slot]
+	bytes int
+	free  [][]byte
+	// last names the packet before the first slot, or before the holes that
+	// were given up there. The input is in step when that is the lane's tail.
+	last stream.ID
+	// live is the first index after an opening burst, while that lasts.
+	live    uint32
+	opening bool
+	heard   time.Time
+	// pushed names the last packet of a dish.
+	pushed stream.ID
+
+	// Silent says that the upstream seems dead, so that nothing waits for it.
+	Silent bool
+	// Cause is what new holes are blamed on.
+	Cause Cause
+}
+
+// Heard returns when a packet last arrived, or the input was attached.
+func (in *Input) Heard() time.Time { return in.heard }
+
+// Push adds a dish's next packet.
+func (in *Input) Push(p *stream.Heard, now time.Time) {
+	m := envelope.Media{
+		Flags: Flags(p), Index: in.slots.Next(), ID: p.ID, Prev: in.pushed,
+		Size: uint16(len(p.Data)), Parts: 1, Payload: p.Data,
+	}
+	in.pushed = p.ID
+	if s := in.fill(&m, now); s != nil {
+		s.missing, s.cause = p.Missing, Dish
+		if p.Overflow {
+			s.cause = Socket
+		}
+		in.lane.arrived(in, m.Index)
+	}
+}
+
+// Flags returns the flags with which a dish's packet travels.
+func Flags(p *stream.Heard) (flags envelope.Flags) {
+	if p.Key {
+		flags |= envelope.Key
+	}
+	if p.Gap {
+		flags |= envelope.Gap | envelope.AtDish
+	}
+	return flags
+}
+
+// Put adds a link's frame. It returns how late the frame was, if it was
+// overtaken rather than lost.
+func (in *Input) Put(m *envelope.Media, now time.Time) (overtaken time.Duration) {
+	if s := in.slots.At(m.Index); s != nil && !s.whole && !s.Noticed.IsZero() && m.Flags&envelope.Resent == 0 {
+		overtaken = now.Sub(s.Noticed)
+	}
+	if in.fill(m, now) != nil {
+		in.lane.arrived(in, m.Index)
+	}
+	return overtaken
+}
+
+// fill stores a frame, and returns its slot if that made the packet whole.
+func (in *Input) fill(m *envelope.Media, now time.Time) *slot {
+	in.heard = now
+	in.Sent(m.Index, now)
+	if m.Index == in.slots.Next() {
+		in.slots.Push(slot{})
+	}
+	for in.bytes > maxBytes {
+		in.pop(false)
+	}
+	s := in.slots.At(m.Index)
+	if s == nil || s.whole {
+		return nil
+	}
+	if s.Parts != m.Parts || len(s.Data) != int(m.Size) { // the first part, or the MTU has changed
+		in.release(s)
+		s.Data, s.Parts, s.Have = in.alloc(int(m.Size)), m.Parts, 0
+	}
+	from, _ := envelope.PartBounds(int(m.Size), m.Part, m.Parts)
+	copy(s.Data[from:], m.Payload)
+	s.Have |= 1 << m.Part
+	s.resent = s.resent || m.Flags&envelope.Resent != 0
+	if s.Have != 1<<m.Parts-1 {
+		return nil
+	}
+	s.whole, s.ID, s.Prev, s.Flags, s.At = true, m.ID, m.Prev, m.Flags&^envelope.Resent, now
+	return s
+}
+
+// Sent notes that the link has sent every packet before next.
+func (in *Input) Sent(next uint32, now time.Time) {
+	top := in.slots.Next()
+	if buffer.Before(next, top) {
+		return
+	}
+	if s := in.slots.At(top - 1); s != nil && !s.whole && s.Noticed.IsZero() {
+		s.Noticed, s.cause = now, in.Cause
+	}
+	if next-in.slots.First() >= maxSlots {
+		in.dropBefore(next-maxSlots/2, false)
+	}
+	for in.slots.Next() != next {
+		in.slots.Push(slot{Hole: Hole{Noticed: now, cause: in.Cause}})
+	}
+}
+
+// Gone abandons the holes before first, which the upstream no longer holds.
+func (in *Input) Gone(first uint32) {
+	for index, hole := range in.Holes() {
+		hole.Abandoned = buffer.Before(index, first)
+	}
+}
+
+// Holes yields the holes that are worth repairing, oldest first.
+func (in *Input) Holes() iter.Seq2[uint32, *Hole] {
+	return func(yield func(uint32, *Hole) bool) {
+		for i := in.slots.First(); i != in.slots.Next(); i++ {
+			if s := in.slots.At(i); !s.whole && !s.Abandoned && !s.Noticed.IsZero() && !yield(i, &s.Hole) {
+				return
+			}
+		}
+	}
+}
+
+// front returns the first whole packet, or nil, and whether the link may
+// still deliver something that precedes it.
+func (in *Input) front() (index uint32, s *slot, repairing bool) {
+	for i := in.slots.First(); i != in.slots.Next(); i++ {
+		s := in.slots.At(i)
+		if s.whole {
+			return i, s, repairing
+		}
+		repairing = repairing || !s.Abandoned
+	}
+	return 0, nil, repairing
+}
+
+// holds reports whether a whole packet of that name is waiting.
+func (in *Input) holds(id stream.ID) bool {
+	for i := in.slots.First(); i != in.slots.Next(); i++ {
+		if s := in.slots.At(i); s.whole && s.ID == id {
+			return true
+		}
+	}
+	return false
+}
+
+// dropBefore removes the slots before index. covered says that the lane has
+// those packets from elsewhere.
+func (in *Input) dropBefore(index uint32, covered bool) {
+	for in.slots.Len() > 0 && buffer.Before(in.slots.First(), index) {
+		in.pop(covered)
+	}
+	if in.slots.Len() == 0 && buffer.Before(in.slots.Next(), index) {
+		in.slots.StartAt(index)
+	}
+}
+
+func (in *Input) pop(covered bool) {
+	s := in.slots.At(in.slots.First())
+	tally := &in.lane.tally[s.cause]
+	switch {
+	case s.missing > 0:
+		tally.missing += int64(s.missing)
+	case s.whole && s.resent, !s.whole && covered && s.Asked > 0:
+		tally.missing++
+	case !s.whole && !covered:
+		tally.missing++
+		tally.unrepaired++
+	}
+	in.release(s)
+	in.slots.Pop()
+}
+
+func (in *Input) alloc(size int) []byte {
+	var data []byte
+	if n := len(in.free); n > 0 {
+		data, in.free = in.free[n-1], in.free[:n-1]
+	}
+	if cap(data) < size || data == nil {
+		data = make([]byte, max(size, 1500))
+	}
+	in.bytes += cap(data)
+	return data[:size]
+}
+
+func (in *Input) release(s *slot) {
+	in.bytes -= cap(s.Data)
+	if s.Data != nil && len(in.free) < maxFree {
+		in.free = append(in.free, s.Data)
+	}
+	s.Data = nil
+}

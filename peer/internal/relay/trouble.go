@@ -1,0 +1,81 @@
+package relay
+
+import (
+	"time"
+
+	"charms/peer/internal/merge"
+	"charms/peer/internal/stream"
+)
+
+// This file tells what is wrong with a stream's primary upstream: its dish, or
+// else its main. supply.go acts on it.
+
+const (
+	// dishStarved is the pause after which a dish is taken to have faded.
+	// mainStarved leaves a main the time to get over its own failover first.
+	dishStarved, mainStarved = 110 * time.Millisecond, 400 * time.Millisecond
+	// starvedSpell is how long others are asked for a lane that nobody has.
+	starvedSpell = 2 * time.Second
+	// badLoss keeps a host on two paths, once repair has fallen short.
+	badLoss = 0.1
+)
+
+// primaryInputs returns the inputs of the primary upstream, if it has any.
+func (s *liveStream) primaryInputs() (inputs []*merge.Input, starved time.Duration) {
+	switch {
+	case s.dish != nil:
+		return s.dish.inputs, dishStarved
+	case s.main != nil:
+		return s.main.inputs, mainStarved
+	}
+	return nil, mainStarved
+}
+
+// starved reports whether the primary brings no media on a lane where some is
+// due, and whether the stream stands still for it.
+func (s *liveStream) starved(now time.Time) (primary, all bool) {
+	inputs, least := s.primaryInputs()
+	var heard time.Time
+	for id, in := range inputs {
+		if stream.Lane(id).IsControl() {
+			continue
+		}
+		heard = later(heard, in.Heard())
+		r := &s.rhythms[id]
+		if limit, regular := r.overdue(least); regular && now.Sub(r.at) < limit+starvedSpell && s.engine.passed(in.Heard().Add(limit), now) {
+			primary, all = true, all || s.engine.passed(r.at.Add(limit), now)
+		}
+	}
+	// A stream that begins, or comes back after a long time, has no rhythm to go by.
+	for _, p := range s.pulls {
+		if inputs != nil && p != s.main && p.fresh.Sub(heard) > time.Second && now.Sub(p.fresh) < 2*statusEvery {
+			primary, all = true, all || now.Sub(s.log.Newest()) > least
+		}
+	}
+	return primary, all
+}
+
+// failing reports whether repair on the main is not enough: a hole is growing
+// old, and another path could still fill it in time.
+func (s *liveStream) failing(now time.Time) bool {
+	main := s.main
+	if main == nil || main.inputs == nil {
+		return false
+	}
+	if main.gauge.narrow(now) || s.dual && main.gauge.loss() > badLoss {
+		return true
+	}
+	patience := min(s.engine.config.Latency/2, max(200*time.Millisecond, 2*main.gauge.timeout()))
+	return !main.repair.oldest.IsZero() && s.engine.passed(main.repair.oldest.Add(patience), now)
+}
+
+// sharesQueue reports whether p may stand in the queue that the main stands
+// in. The narrow link is then this node's own, and a second path would only
+// make it worse.
+func (s *liveStream) sharesQueue(p *pull, now time.Time) bool {
+	if s.main == nil || s.main == p || !s.main.good(now) || s.main.gauge.standing <= standingQueue {
+		return false
+	}
+	g := &p.gauge
+	return now.Sub(g.rttAt) > 2*statusHurry || g.lastRTT-g.minRTT > s.main.gauge.standing/2
+}
