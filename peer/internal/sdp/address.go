@@ -1,6 +1,7 @@
 package sdp
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -64,14 +65,23 @@ func parseConnection(l line, text string) (addr netip.Addr, count int, err error
 }
 
 func parseAddr(l line, text string) (netip.Addr, error) {
+	addr, err := ParseAddr(text)
+	if err != nil {
+		return addr, l.errorf("%w", err)
+	}
+	return addr.WithZone(""), nil
+}
+
+// ParseAddr reads an IP address as people write it. It looks up no name but "localhost".
+func ParseAddr(text string) (netip.Addr, error) {
 	if strings.EqualFold(text, "localhost") {
 		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), nil
 	}
 	addr, err := netip.ParseAddr(unpad(strings.Trim(text, "[]")))
 	if err != nil {
-		return addr, l.errorf("%.60q is not an IP address: write it in numbers, like 239.1.1.1", text)
+		return addr, fmt.Errorf("%.60q is not an IP address in numbers, like 239.1.1.1", text)
 	}
-	return addr.Unmap().WithZone(""), nil
+	return addr.Unmap(), nil
 }
 
 // unpad turns 239.010.000.001, as the front panels of receivers show it, into 239.10.0.1.

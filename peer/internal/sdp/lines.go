@@ -162,13 +162,3 @@ func otherFormat(text string) error {
 	}
 	return nil
 }
-
-// origin returns an o= line without its version.
-func origin(value string) string {
-	const version = 2
-	fields := strings.Fields(value)
-	if len(fields) <= version {
-		return ""
-	}
-	return strings.Join(slices.Delete(fields, version, version+1), " ")
-}

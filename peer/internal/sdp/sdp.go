@@ -8,6 +8,7 @@
 package sdp
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -26,8 +27,6 @@ type Session struct {
 	Media protocol.Media
 	// Inputs says where each track of Media arrives.
 	Inputs []Input
-	// Origin identifies the session whatever its version; it may be empty.
-	Origin string
 	// Notes tell what was left out, and why.
 	Notes []string
 }
@@ -85,11 +84,7 @@ func Parse(data []byte) (Session, error) {
 	if err != nil {
 		return Session{}, err
 	}
-	session := Session{
-		Media:  protocol.Media{Title: Title(doc.first('s'))},
-		Origin: origin(doc.first('o')),
-		Notes:  doc.notes,
-	}
+	session := Session{Media: protocol.Media{Title: Title(doc.first('s'))}, Notes: doc.notes}
 	var skipped error
 	for _, section := range doc.media {
 		err := session.add(doc, section)
@@ -104,7 +99,7 @@ func Parse(data []byte) (Session, error) {
 	}
 	switch {
 	case len(session.Inputs) > 0:
-		return session, nil
+		return session, session.Media.Check()
 	case skipped != nil:
 		return Session{}, skipped
 	}
@@ -121,6 +116,9 @@ func (s *Session) add(doc document, section section) error {
 	track, err := m.track(section, doc.session)
 	if err != nil {
 		return err
+	}
+	if err := (protocol.Media{Tracks: []protocol.Track{track}}).Check(); err != nil {
+		return section[0].errorf("%w", cmp.Or(errors.Unwrap(err), err))
 	}
 	input, layered, err := doc.input(section, m.port)
 	if err != nil {

@@ -1,0 +1,157 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"time"
+
+	"charms/peer/internal/multicast"
+	"charms/peer/internal/sap"
+	"charms/peer/internal/sdp"
+	"charms/peer/internal/sequence"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+const (
+	// defaultListen is long enough for a steady rate, and ends before a listener's own warning of silence.
+	defaultListen = 3 * time.Second
+	// announcedListen covers the 5 s between ffmpeg's or VLC's announcements, and then defaultListen.
+	announcedListen = 8 * time.Second
+)
+
+// InspectConfig says what to inspect.
+type InspectConfig struct {
+	// Source is an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL.
+	Source string
+	// Interface is where multicast arrives; it is searched for by default.
+	Interface string
+	// Listen is how long to listen. With 0 a file is only read, and a URL is
+	// listened to for a few seconds.
+	Listen time.Duration
+}
+
+// Inspect says what a source holds. When it listens and nothing usable
+// arrives, the error names the likely cause.
+func Inspect(ctx context.Context, config InspectConfig) (Inspection, error) {
+	warnings := new(warningLog)
+	s, err := Open(Config{Location: config.Source, Interface: config.Interface, Log: slog.New(warnings)})
+	if err != nil {
+		return Inspection{}, err
+	}
+	listen := max(config.Listen, 0)
+	switch {
+	case listen > 0:
+	case s.location.scheme == schemeFile:
+		return inspectSession(s.name, s.location.session), nil
+	case s.location.scheme == schemeSAP:
+		listen = announcedListen
+	default:
+		listen = defaultListen
+	}
+	return s.inspect(ctx, listen, warnings)
+}
+
+func (s *Source) inspect(ctx context.Context, listen time.Duration, warnings *warningLog) (Inspection, error) {
+	var feeds []*feed // Run starts them one at a time, and has ended before they are read
+	s.started = func(f *feed) {
+		feeds = append(slices.DeleteFunc(feeds, func(old *feed) bool { return old.name == f.name }), f)
+		feeds = feeds[max(len(feeds)-sap.MaxSessions, 0):]
+	}
+	listening, cancel := context.WithTimeout(ctx, listen)
+	defer cancel()
+	if err := s.Run(listening, discard{}); err != nil {
+		return Inspection{}, err
+	}
+	var found []Inspection
+	for _, f := range feeds {
+		found = append(found, f.inspect())
+	}
+	switch {
+	case s.location.scheme == schemeSAP && len(found) > 0:
+		slices.SortFunc(found, func(a, b Inspection) int { return cmp.Compare(a.Stream, b.Stream) })
+		return Inspection{Media: []InspectedTrack{}, Announced: found, Warnings: warnings.all()}, nil
+	case len(found) > 0 && !feeds[0].heardAt().IsZero():
+		found[0].Warnings = warnings.all()
+		return found[0], nil
+	case ctx.Err() != nil:
+		return Inspection{}, ctx.Err()
+	}
+	return Inspection{}, errors.New(s.whyNothing(ctx, listen, warnings.all()))
+}
+
+// whyNothing explains a listening that gave no packet.
+func (s *Source) whyNothing(ctx context.Context, listen time.Duration, warnings []string) string {
+	last := ""
+	if len(warnings) > 0 && warnings[len(warnings)-1] != multicast.BufferAdvice() {
+		last = warnings[len(warnings)-1]
+	}
+	switch {
+	case last != "":
+		return last
+	case s.location.scheme == schemeSAP:
+		return noAnnouncements
+	case s.location.scheme == schemeRTSP:
+		return "the encoder sent no packet in " + listen.String() + ": check its address, and that it has a signal"
+	}
+	in := s.location.session.Inputs[0]
+	cause := s.diagnose(ctx, multicast.Group{Addr: in.Addr, Filter: in.Filter}, netip.Addr{})
+	return s.silenceMessage(in.Addr, listen, cmp.Or(cause, " that could be used: listen for longer"))
+}
+
+func inspectSession(name protocol.StreamName, session sdp.Session) Inspection {
+	found := Inspection{Name: session.Media.Title, Stream: name, Warnings: session.Notes}
+	for i, track := range session.Media.Tracks {
+		inspected := InspectedTrack{
+			Kind:    track.Kind,
+			RTP:     !track.Bare,
+			Sources: []netip.Addr{},
+			Codecs:  append([]string{}, sequence.NewTrack(i, track).Codecs()...),
+		}
+		if i < len(session.Inputs) {
+			in := session.Inputs[i]
+			inspected.Address, inspected.Port = in.Addr.Addr(), in.Addr.Port()
+			inspected.Sources = append(inspected.Sources, in.Filter.Include...)
+			inspected.Excluded = in.Filter.Exclude
+		}
+		found.Media = append(found.Media, inspected)
+	}
+	return found
+}
+
+func (f *feed) inspect() Inspection {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	found := inspectSession(f.name, sdp.Session{Media: f.media, Inputs: f.inputs})
+	for i, track := range f.tracks {
+		stats := track.Stats()
+		heard := &Reception{
+			Packets:    stats.Packets,
+			Lost:       stats.Missing,
+			Reordered:  stats.Reordered + stats.Late,
+			Duplicates: stats.Duplicates,
+			Restarts:   stats.Restarts,
+			Unusable:   stats.Junk,
+		}
+		if span := f.lastAt.Sub(f.firstAt); span > 0 {
+			heard.BitsPerSecond = int64(8 * float64(stats.Bytes) / span.Seconds())
+		}
+		found.Media[i].Codecs = append([]string{}, track.Codecs()...)
+		found.Media[i].Heard = heard
+	}
+	return found
+}
+
+// discard is a publisher, and a publication, that keeps nothing.
+type discard struct{}
+
+func (discard) Publish(protocol.StreamName, protocol.Media) (stream.Publication, error) {
+	return discard{}, nil
+}
+func (discard) Write([]stream.Heard)    {}
+func (discard) Describe(protocol.Media) {}
+func (discard) Close()                  {}

@@ -1,0 +1,151 @@
+// Package ingest takes streams from where a dish site has them, and publishes
+// them to the peer.
+//
+//	SDP file ────────────────┐
+//	udp://, rtp:// ─► detect ├─► listener ─► feed ─► stream.Publication
+//	sap:// ─► directory ─────┘                ▲
+//	rtsp:// ──────────────────────────────────┘
+//
+// A listener owns sockets and says why they are silent; a feed orders and
+// names the packets of one stream.
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"slices"
+
+	"charms/internal/netio"
+	"charms/peer/internal/multicast"
+	"charms/peer/internal/sdp"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+// Config sets up a source. Only Location is needed.
+type Config struct {
+	// Location is an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL.
+	Location string
+	// Stream is the name to publish under. With sap:// it picks one announced stream.
+	Stream protocol.StreamName
+	// Interface is the name or an address of the interface where multicast
+	// arrives. Without it every interface is tried.
+	Interface string
+	// Network carries unicast; it is the system's if nil. Multicast always uses the system's.
+	Network netio.Network
+	// Log is slog.Default() if nil.
+	Log *slog.Logger
+	// Own reports whether this peer's own output sent a datagram, which is then not taken.
+	Own func(from, to netip.AddrPort) bool
+	// Outputs are where this peer sends the first track of a stream. A source there is refused.
+	Outputs []netip.AddrPort
+}
+
+// Source is a location that has been checked.
+type Source struct {
+	config   Config
+	location location
+	name     protocol.StreamName
+	// started, if set, is told of every feed.
+	started func(*feed)
+}
+
+// Open checks a location, and reads it if it is a file. It opens no socket.
+func Open(config Config) (*Source, error) {
+	config.Log = cmp.Or(config.Log, slog.Default())
+	if config.Network == nil {
+		config.Network = netio.System()
+	}
+	if config.Own == nil {
+		config.Own = func(_, _ netip.AddrPort) bool { return false }
+	}
+	where, err := parseLocation(config.Location)
+	if err != nil {
+		return nil, err
+	}
+	if config.Interface = cmp.Or(where.iface, config.Interface); config.Interface != "" {
+		if config.Interface, err = multicast.Resolve(config.Interface); err != nil {
+			return nil, err
+		}
+	}
+	s := &Source{config: config, location: where, name: cmp.Or(config.Stream, where.name)}
+	if s.name != "" {
+		if err := s.name.Check(); err != nil {
+			return nil, err
+		}
+	}
+	if where.scheme != schemeSAP {
+		if err := s.checkOutputs(where.session.Inputs); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// Name returns the name of the source's stream. It is empty for a sap://
+// source that takes every announced stream.
+func (s *Source) Name() protocol.StreamName { return s.name }
+
+// Run publishes the source's streams until ctx ends, withdraws them, and
+// returns nil. It waits out silence and lost interfaces; it fails only where
+// waiting cannot help, as when a port or the stream's name is taken.
+func (s *Source) Run(ctx context.Context, publisher stream.Publisher) error {
+	if s.config.Network == netio.System() && s.location.scheme != schemeRTSP {
+		if advice := multicast.BufferAdvice(); advice != "" {
+			s.config.Log.Warn(advice)
+		}
+	}
+	switch s.location.scheme {
+	case schemeUDP:
+		return s.runURL(ctx, publisher)
+	case schemeSAP:
+		return s.runSAP(ctx, publisher)
+	case schemeRTSP:
+		return s.runRTSP(ctx, publisher)
+	default:
+		receiver, err := s.receive(publisher, s.name, s.location.session)
+		if err != nil {
+			return err
+		}
+		receiver.run(ctx)
+		return nil
+	}
+}
+
+// checkOutputs refuses inputs at which this peer's own output would arrive.
+func (s *Source) checkOutputs(inputs []sdp.Input) error {
+	for _, out := range s.config.Outputs {
+		for _, in := range inputs {
+			offset := int(in.Addr.Port()) - int(out.Port())
+			if offset >= 0 && offset < 2*len(inputs) && s.reaches(out.Addr().Unmap().WithZone(""), in.Addr.Addr()) {
+				return fmt.Errorf("the source %s is where --out sends, so the stream would feed itself: "+
+					"give --out another address or port", describe(in.Addr))
+			}
+		}
+	}
+	return nil
+}
+
+// reaches reports whether what is sent to one address arrives at a socket bound to another.
+func (s *Source) reaches(to, bound netip.Addr) bool {
+	return to == bound || (!bound.IsValid() || bound.IsUnspecified()) && s.isLocal(to)
+}
+
+func (s *Source) isLocal(addr netip.Addr) bool {
+	if !addr.IsValid() || addr.IsLoopback() || addr.IsUnspecified() {
+		return true
+	}
+	prefixes, _ := s.config.Network.Addrs() // without them no address is known to be ours
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Addr() == addr })
+}
+
+// describe writes an address for a message.
+func describe(addr netip.AddrPort) string {
+	if !addr.Addr().IsValid() || addr.Addr().IsUnspecified() {
+		return fmt.Sprintf("UDP port %d", addr.Port())
+	}
+	return addr.String()
+}
