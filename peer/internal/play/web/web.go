@@ -1,13 +1,34 @@
-// Package web serves the pages that list a peer's streams and play them.
+// Package web serves the pages that list a peer's streams and play them, and
+// the streams themselves over HTTP:
+//
+//	/                          the list
+//	/watch/NAME                the player
+//	/streams/NAME/live         fragmented MP4 for the player's script
+//	/streams/NAME/status       the link's health, as JSON
+//	/streams/NAME/index.m3u8   HLS
+//	/streams/NAME/stream.ts    MPEG-TS
+//	/streams/NAME/vlc.m3u      a playlist for a player program
 package web
 
 import (
+	"cmp"
+	"context"
+	"embed"
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"sync"
 
+	"charms/peer/internal/play/hls"
 	"charms/peer/internal/stream"
+	"charms/protocol"
 )
+
+// maxViewers is several full classrooms.
+const maxViewers = 256
+
+//go:embed static templates
+var files embed.FS
 
 // Config sets up the pages.
 type Config struct {
@@ -22,14 +43,77 @@ type Config struct {
 }
 
 // Site is the handler of the pages, to be mounted at "/". It guards itself.
-// Its responses may last for hours: the http.Server must set no WriteTimeout.
-type Site struct{ http.Handler }
+type Site struct {
+	http.Handler
+	config Config
+	hls    *hls.Service
+
+	mu      sync.Mutex
+	viewers map[*http.Request]context.CancelFunc // nil once closed
+	serving sync.WaitGroup
+}
 
 // Handler returns the pages. Nothing runs until somebody watches.
-func Handler(Config) *Site { return &Site{http.NotFoundHandler()} }
+func Handler(config Config) *Site {
+	config.Log = cmp.Or(config.Log, slog.Default())
+	s := &Site{config: config, hls: hls.New(config.Library), viewers: map[*http.Request]context.CancelFunc{}}
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /{$}", s.listPage)
+	mux.HandleFunc("GET /watch/{name}", s.watchPage)
+	mux.Handle("GET /static/{file}", http.FileServerFS(files))
+	mux.HandleFunc("GET /streams/{name}/status", s.status)
+	mux.HandleFunc("GET /streams/{name}/vlc.m3u", s.playerList)
+	mux.HandleFunc("GET /streams/{name}/live", s.viewer(s.live))
+	mux.HandleFunc("GET /streams/{name}/stream.ts", s.viewer(s.transportStream))
+	mux.HandleFunc("GET /streams/{name}/index.m3u8", s.viewer(s.hlsPlaylist))
+	mux.HandleFunc("GET /streams/{name}/hls/{file}", s.viewer(s.hlsFile))
+	s.Handler = Guard(config.LAN, mux)
+	return s
+}
 
 // Close ends every playback and waits for it. Call it before http.Server.Shutdown.
-func (s *Site) Close() {}
+func (s *Site) Close() {
+	s.mu.Lock()
+	for _, cancel := range s.viewers {
+		cancel()
+	}
+	s.viewers = nil
+	s.mu.Unlock()
+	s.serving.Wait()
+	s.hls.Close()
+}
 
-// Guard keeps web pages of other origins away from a handler; lan is as in Config.
-func Guard(lan bool, next http.Handler) http.Handler { return next }
+// viewer counts a request that may last, and ends it when the site closes.
+func (s *Site) viewer(serve http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		ctx, cancel := context.WithCancel(r.Context())
+		defer cancel()
+		if !s.admit(r, cancel) {
+			w.Header().Set("Retry-After", "5")
+			http.Error(w, "This host is serving as many viewers as it can. Try again shortly.", http.StatusServiceUnavailable)
+			return
+		}
+		defer s.dismiss(r)
+		serve(w, r.WithContext(ctx))
+	}
+}
+
+func (s *Site) admit(r *http.Request, cancel context.CancelFunc) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.viewers == nil || len(s.viewers) >= maxViewers {
+		return false
+	}
+	s.viewers[r] = cancel
+	s.serving.Add(1)
+	return true
+}
+
+func (s *Site) dismiss(r *http.Request) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.viewers, r)
+	s.serving.Done()
+}
+
+func streamName(r *http.Request) protocol.StreamName { return protocol.StreamName(r.PathValue("name")) }

@@ -1,0 +1,143 @@
+// Package hls serves streams by HTTP Live Streaming, for phones. A stream is
+// cut once for all its viewers, from the first request until shortly after the last.
+package hls
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"charms/peer/internal/play/fragments"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+const (
+	// idleTimeout is several reloads of a playlist with the longest usual segments.
+	idleTimeout = 30 * time.Second
+	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
+	reopenDelay = 100 * time.Millisecond
+	// maxStreams bounds the memory for segments.
+	maxStreams = 16
+)
+
+var (
+	// ErrBusy says that too many streams are being cut, or that the service is closed.
+	ErrBusy = errors.New("too many streams are being served by HLS")
+	// ErrCodec says that phones can play nothing of a stream.
+	ErrCodec = errors.New("phones cannot play this stream")
+)
+
+// Service is safe for concurrent use.
+type Service struct {
+	library stream.Library
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	jobs   map[protocol.StreamName]*job
+	closed bool
+}
+
+// job cuts one stream.
+type job struct {
+	*window
+	idle *time.Timer
+	stop context.CancelFunc
+}
+
+// New returns a service that runs nothing yet.
+func New(library stream.Library) *Service {
+	return &Service{library: library, jobs: map[protocol.StreamName]*job{}}
+}
+
+// Close lets go of every stream.
+func (s *Service) Close() {
+	s.mu.Lock()
+	s.closed = true
+	for _, j := range s.jobs {
+		j.stop()
+	}
+	s.mu.Unlock()
+	s.running.Wait()
+}
+
+// Playlist subscribes if need be, and waits until there is enough to play.
+// The playlist names its files as hls/FILE.
+func (s *Service) Playlist(ctx context.Context, name protocol.StreamName) ([]byte, error) {
+	j := s.job(name, true)
+	if j == nil {
+		return nil, ErrBusy
+	}
+	select {
+	case <-j.ready:
+		return j.playlist()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// File returns a file of a playlist, or nil if it is gone.
+func (s *Service) File(name protocol.StreamName, file string) []byte {
+	if j := s.job(name, false); j != nil {
+		return j.file(file)
+	}
+	return nil
+}
+
+func (s *Service) job(name protocol.StreamName, start bool) *job {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if j := s.jobs[name]; j != nil {
+		j.idle.Reset(idleTimeout)
+		return j
+	}
+	if !start || s.closed || len(s.jobs) >= maxStreams {
+		return nil
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	j := &job{window: newWindow(), idle: time.AfterFunc(idleTimeout, stop), stop: stop}
+	s.jobs[name] = j
+	s.running.Go(func() {
+		defer stop()
+		j.fail(s.cut(ctx, name, j.window))
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		j.idle.Stop()
+		delete(s.jobs, name)
+	})
+	return j
+}
+
+func (s *Service) cut(ctx context.Context, name protocol.StreamName, w *window) error {
+	for {
+		reader, err := s.library.Open(ctx, name, stream.LastKeyframe)
+		if err == nil {
+			err = follow(ctx, reader, w)
+			reader.Close()
+		}
+		if !errors.Is(err, stream.ErrEnded) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(reopenDelay):
+		}
+	}
+}
+
+func follow(ctx context.Context, reader stream.Reader, w *window) error {
+	cutter := fragments.New(reader.Media, w)
+	for {
+		if video, _ := cutter.Omitted(); video != "" {
+			return fmt.Errorf("%w: its video is %s", ErrCodec, video)
+		}
+		packets, err := reader.Read(ctx)
+		if err != nil {
+			return err
+		}
+		cutter.Write(packets)
+	}
+}
