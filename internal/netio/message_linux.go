@@ -105,7 +105,7 @@ func (e *envelope) arrival(length int) (a arrival) {
 	for offset := 0; offset+unix.CmsgLen(0) <= length; {
 		h := (*unix.Cmsghdr)(unsafe.Pointer(&e.control[offset]))
 		size := int(h.Len) - unix.CmsgLen(0)
-		if size < 4 || offset+int(h.Len) > length {
+		if size < 4 || size > length-offset-unix.CmsgLen(0) {
 			break
 		}
 		body := e.control[offset+unix.CmsgLen(0):][:size]
