@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/alecthomas/kong"
 )
@@ -40,7 +41,7 @@ func (s *settings) Resolve(ctx *kong.Context, _ *kong.Path, flag *kong.Flag) (an
 	if text := strings.TrimSpace(os.Getenv(variable)); text != "" {
 		value, s.err = convert(flag, splitVariable(flag, text), variable)
 	} else if found, ok := s.file.lookUp(ctx.Selected(), flag.Name); ok {
-		value, s.err = convert(flag, s.file.anchor(flag, found.values), s.file.path+": "+found.key)
+		value, s.err = s.file.resolve(flag, found)
 	}
 	return value, s.err
 }
@@ -107,23 +108,24 @@ func convert(flag *kong.Flag, values []string, origin string) (any, error) {
 	return value, nil
 }
 
-// anchor makes paths relative to the file, which a service reads from any folder.
-func (f *file) anchor(flag *kong.Flag, values []string) []string {
+// resolve converts an entry. A flag tagged `file:""` or typed as a path is taken
+// from the file's own folder, since a service may run in any.
+func (f *file) resolve(flag *kong.Flag, found entry) (any, error) {
+	origin, values := f.path+": "+found.key, slices.Clone(found.values)
 	if !flag.Tag.Has("file") && !slices.Contains([]string{"path", "existingfile", "existingdir"}, flag.Tag.Type) {
-		return values
+		return convert(flag, values, origin)
 	}
-	anchored := slices.Clone(values)
 	for i, value := range values {
-		if value == "" || value == "-" || filepath.IsAbs(value) || strings.Contains(value, "://") {
-			continue
-		}
-		if strings.HasPrefix(value, "~/") {
-			anchored[i] = kong.ExpandPath(value)
-		} else {
-			anchored[i] = filepath.Join(filepath.Dir(f.path), value)
+		switch {
+		case strings.ContainsFunc(value, unicode.IsControl):
+			return nil, fmt.Errorf("%s: %s", origin, backslashHint)
+		case strings.HasPrefix(value, "~/"):
+			values[i] = kong.ExpandPath(value)
+		case value != "" && value != "-" && !filepath.IsAbs(value) && !strings.Contains(value, "://"):
+			values[i] = filepath.Join(filepath.Dir(f.path), value)
 		}
 	}
-	return anchored
+	return convert(flag, values, origin)
 }
 
 // mistypedVariables warns only of near misses: the other program's variables
