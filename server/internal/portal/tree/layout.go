@@ -210,13 +210,16 @@ func (l *layout) curve(from, to Rect) string {
 	return fmt.Sprintf("M%d %dC%d %[2]d %[3]d %d %d %[4]d", x1, y1, bulge, y2, to.X+to.W)
 }
 
-// Severity orders states from the best to the worst.
-func Severity(s State) int {
-	return slices.Index([]State{
+// States returns all states, from the best to the worst.
+func States() []State {
+	return []State{
 		State(protocol.Healthy), State(protocol.Repairing), Waiting, State(protocol.Narrow),
 		State(protocol.Degraded), State(protocol.Silent), Gone,
-	}, s)
+	}
 }
+
+// Severity is a state's place in States, or -1.
+func Severity(s State) int { return slices.Index(States(), s) }
 
 // shorten cuts the middle out of a long name, since names often differ only at the end.
 func shorten(name string, letters int) string {

@@ -1,0 +1,102 @@
+package portal
+
+import (
+	"cmp"
+	"net/http"
+	"net/netip"
+	"slices"
+	"time"
+
+	"charms/protocol"
+	"charms/server/internal/portal/watch"
+	"charms/server/internal/store"
+)
+
+// wanted returns the stream that the address names, if it is on air or on the
+// programme. Without a name it returns all that is on air.
+func (p *portal) wanted(v *visit) ([]airing, error) {
+	events, err := p.Admin.Events(v.Context())
+	if err != nil {
+		return nil, err
+	}
+	onAir, next := lineUp(p.Overlay.Snapshot(), events, time.Now())
+	name := v.streamName()
+	if name == "" {
+		if onAir = slices.DeleteFunc(onAir, func(a airing) bool { return !a.Playing }); len(onAir) == 0 {
+			return nil, missing("nothing is on air just now")
+		}
+		return onAir, nil
+	}
+	if i := slices.IndexFunc(onAir, func(a airing) bool { return a.Stream == name }); i >= 0 {
+		return onAir[i : i+1], nil
+	}
+	if i := slices.IndexFunc(next, func(e store.Scheduled) bool { return e.Stream == name }); i >= 0 {
+		return []airing{{Stream: name, Title: next[i].Title}}, nil
+	}
+	return nil, missing("that stream is neither on air nor on the programme")
+}
+
+func (p *portal) watch(v *visit) error {
+	if v.streamName() == "" {
+		return v.redirect(programmeSection.Path)
+	}
+	if _, err := p.wanted(v); err != nil {
+		return err
+	}
+	place, _ := watch.Near(p.Overlay.Snapshot().Nodes, v.from()).Find(v.streamName())
+	if place.Page == "" {
+		return p.showNoHost(v, place)
+	}
+	http.Redirect(v.w, v.Request, place.Page, http.StatusFound)
+	return nil
+}
+
+func (p *portal) m3u(v *visit) error {
+	return p.playlist(v, "charms.m3u", "audio/x-mpegurl; charset=utf-8", watch.M3U)
+}
+
+func (p *portal) smil(v *visit) error {
+	return p.playlist(v, "charms.smil", "application/smil+xml", watch.SMIL)
+}
+
+func (p *portal) playlist(v *visit, filename, kind string, write func([]watch.Entry) []byte) error {
+	wanted, err := p.wanted(v)
+	if err != nil {
+		return err
+	}
+	near := watch.Near(p.Overlay.Snapshot().Nodes, v.from())
+	var entries []watch.Entry
+	var instead watch.Place
+	for _, a := range wanted {
+		place, _ := near.Find(a.Stream)
+		if place.RTSP != "" {
+			entries = append(entries, watch.Entry{Title: a.Title, URL: place.RTSP})
+		}
+		instead = cmp.Or(instead, place)
+	}
+	if len(entries) == 0 {
+		return p.showNoHost(v, instead)
+	}
+	v.w.Header().Set("Content-Type", kind)
+	v.w.Header().Set("Content-Disposition", `attachment; filename="`+filename+`"`)
+	_, _ = v.w.Write(write(entries)) // fails only if the visitor has gone
+	return nil
+}
+
+// showNoHost offers the other way to watch, if there is one, and else says how to run a host.
+func (p *portal) showNoHost(v *visit, instead watch.Place) error {
+	title := "Watch another way"
+	if instead == (watch.Place{}) {
+		title = "No host on your network yet"
+	}
+	pg := p.page(v, programmeSection, title, nil)
+	if v.URL.Path != "/watch" {
+		pg.status = http.StatusNotFound // a player must not take this page for a playlist
+	}
+	return p.render(v, "nohost", struct {
+		page
+		watch.Place
+		Stream  protocol.StreamName
+		Visitor netip.Addr
+	}{pg, instead, v.streamName(), v.from()})
+}
