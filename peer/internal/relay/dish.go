@@ -72,12 +72,14 @@ func (p *Publication) Describe(media protocol.Media) {
 	}
 }
 
-// Close ends the stream.
-func (p *Publication) Close() {
+// Close ends the stream, and reports whether it had not ended already.
+func (p *Publication) Close() bool {
 	s := p.stream
 	now := s.engine.lock()
 	defer s.engine.unlock()
-	if !s.ended {
-		s.engine.drop(s, now)
+	if s.ended {
+		return false
 	}
+	s.engine.drop(s, now)
+	return true
 }

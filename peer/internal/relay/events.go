@@ -2,6 +2,7 @@ package relay
 
 import (
 	"context"
+	"time"
 
 	"charms/protocol"
 )
@@ -27,10 +28,13 @@ type Stalled struct{}
 
 // Silent says, every second, that a link seems dead. The node closes it only
 // if the server is there to replace it.
-type Silent struct{ Session protocol.SessionID }
+type Silent struct {
+	Session protocol.SessionID
+	Since   time.Time
+}
 
 // Lost says that the engine has forgotten a session.
-type Lost struct{ protocol.SessionState }
+type Lost struct{ Link }
 
 func (Switched) event() {}
 func (Flowing) event()  {}
@@ -48,16 +52,16 @@ func (e *Engine) emit(event Event) {
 	}
 }
 
-// Events waits for events, and returns them in order.
-func (e *Engine) Events(ctx context.Context) ([]Event, error) {
+// Events waits for events, and returns them in order; none once ctx has ended.
+func (e *Engine) Events(ctx context.Context) []Event {
 	select {
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return nil
 	case <-e.eventful:
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	events := e.events
 	e.events = nil
-	return events, nil
+	return events
 }

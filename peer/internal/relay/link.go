@@ -61,7 +61,13 @@ func newLink(s *liveStream, session *protocol.Session) (link, error) {
 
 func (l *link) base() *link { return l }
 
-func (l *link) state() protocol.SessionState {
+// Link is a session's state, and the name of its other end.
+type Link struct {
+	protocol.SessionState
+	PeerName string
+}
+
+func (l *link) state() Link {
 	state := protocol.SessionState{
 		Session: l.id, Stream: l.stream.name, Side: l.side, Peer: l.peer, Role: l.role,
 		Fill: l.fill, Tunnel: l.tunnel, State: protocol.Punching,
@@ -69,7 +75,7 @@ func (l *link) state() protocol.SessionState {
 	if l.open {
 		state.State, state.Path, state.Channels = protocol.Active, l.routes.Path, l.routes.Open
 	}
-	return state
+	return Link{state, l.peerName}
 }
 
 // reserve queues a datagram, and returns it and the place of its frame.
@@ -123,7 +129,7 @@ func (l *link) watch(self end, limit time.Duration, now time.Time) time.Time {
 		return time.Time{}
 	}
 	l.toldSilent = now
-	l.engine.emit(Silent{l.id})
+	l.engine.emit(Silent{l.id, l.heard})
 	return now.Add(time.Second)
 }
 

@@ -82,16 +82,17 @@ func (e *Engine) streamFor(session *protocol.Session, now time.Time) (*liveStrea
 	return e.addStream(session.Stream, session.Media, now), nil
 }
 
-// Route opens a session's link or moves it, and returns its state.
-func (e *Engine) Route(id protocol.SessionID, routes mesh.Routes) (protocol.SessionState, bool) {
+// Route opens a session's link or changes its routes. moved is set if it now
+// takes another path.
+func (e *Engine) Route(id protocol.SessionID, routes mesh.Routes) (state Link, moved, ok bool) {
 	now := e.lock()
 	defer e.unlock()
 	end := e.ends[id]
 	if end == nil {
-		return protocol.SessionState{}, false
+		return Link{}, false, false
 	}
 	l := end.base()
-	moved := !l.open || l.routes.Path != routes.Path || l.routes.Channels[0].Addr.Addr() != routes.Channels[0].Addr.Addr()
+	moved = !l.open || l.routes.Path != routes.Path || l.routes.Channels[0].Addr.Addr() != routes.Channels[0].Addr.Addr()
 	if !l.open {
 		l.heard = now
 	}
@@ -99,7 +100,7 @@ func (e *Engine) Route(id protocol.SessionID, routes mesh.Routes) (protocol.Sess
 	if moved {
 		end.routed(now)
 	}
-	return l.state(), true
+	return l.state(), moved, true
 }
 
 // Assign gives one of this host's sessions another role.
@@ -113,12 +114,12 @@ func (e *Engine) Assign(id protocol.SessionID, role protocol.SessionRole) {
 }
 
 // Close forgets a session, and returns the state that it had.
-func (e *Engine) Close(id protocol.SessionID) (protocol.SessionState, bool) {
+func (e *Engine) Close(id protocol.SessionID) (Link, bool) {
 	now := e.lock()
 	defer e.unlock()
 	end := e.ends[id]
 	if end == nil {
-		return protocol.SessionState{}, false
+		return Link{}, false
 	}
 	state := end.base().state()
 	e.remove(end)
@@ -156,7 +157,7 @@ func (e *Engine) Sessions() []protocol.SessionState {
 	defer e.unlock()
 	states := make([]protocol.SessionState, 0, len(e.ends))
 	for _, end := range e.ends {
-		states = append(states, end.base().state())
+		states = append(states, end.base().state().SessionState)
 	}
 	return states
 }

@@ -1,0 +1,51 @@
+package peer
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+
+	"charms/peer/internal/relay"
+	"charms/protocol"
+)
+
+// words says how a stream is doing, for a teacher.
+func (n *node) words(in *interest, s *relay.Standing) string {
+	switch {
+	case s.Health == protocol.Healthy:
+		return "The link is healthy."
+	case s.Health == protocol.Repairing:
+		return "The link is healthy: some packets are lost on the way, and all are repaired."
+	case s.Health == protocol.Narrow:
+		return fmt.Sprintf("This internet link is narrower than the stream, which needs %v, so the picture breaks up. "+
+			"Stop other downloads, or try a cable in place of Wi-Fi.", s.Rate)
+	case s.Health == protocol.Degraded && s.Source:
+		return "The dish is losing packets that no other dish can fill, so the picture may break up."
+	case s.Health == protocol.Degraded:
+		return "The link loses more than can be repaired in time, so the picture may break up."
+	case s.Source || in.reserved:
+		return "Nothing is coming from the source."
+	case in.refusal != nil:
+		return "The server refused this stream: " + in.refusal.Reason
+	case s.Main != "":
+		return "Nothing is being sent: the lecture may not have begun, or may have ended."
+	case n.conn == nil:
+		return "The server cannot be reached, so no relayer can be found."
+	}
+	return "Waiting for a relayer: " + cmp.Or(in.waiting, "the server is choosing one.")
+}
+
+// noteHealth logs the changes of health that a person would notice.
+func (n *node) noteHealth(in *interest, s *relay.Standing) {
+	if s.Main != "" {
+		in.waiting = ""
+	}
+	health, level := s.Health, slog.LevelWarn
+	if health == protocol.Repairing || health == protocol.Healthy {
+		health, level = protocol.Healthy, slog.LevelInfo
+	}
+	if s.Packets > 0 && health != cmp.Or(in.health, protocol.Healthy) {
+		in.health = health
+		n.log.Log(n.life, level, n.words(in, s), "stream", s.Stream)
+	}
+}

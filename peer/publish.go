@@ -1,0 +1,49 @@
+package peer
+
+import (
+	"time"
+
+	"charms/peer/internal/relay"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+// publisher is the node as its sources see it.
+type publisher struct{ *node }
+
+func (n publisher) Publish(name protocol.StreamName, media protocol.Media) (stream.Publication, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	in, err := n.interestIn(name)
+	if err != nil {
+		return nil, err
+	}
+	p, err := n.engine.Publish(name, media)
+	if err != nil {
+		return nil, err
+	}
+	n.log.Info("offering a stream", "stream", name, "tracks", len(media.Tracks))
+	in.published, in.refusal = true, nil
+	n.review(time.Now())
+	n.announce()
+	return &publication{p, n.node, name}, nil
+}
+
+// publication also tells the server when a source's stream ends.
+type publication struct {
+	*relay.Publication
+	node *node
+	name protocol.StreamName
+}
+
+func (p *publication) Close() {
+	n := p.node
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !p.Publication.Close() {
+		return
+	}
+	in := n.streams[p.name]
+	in.published, in.offered, in.refusal = false, nil, nil
+	n.send(&protocol.Withdraw{Stream: p.name})
+}
