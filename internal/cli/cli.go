@@ -34,6 +34,9 @@ type Common struct {
 	LogLevel  slog.Level       `placeholder:"LEVEL" help:"Least to log: debug, info, warn or error (default: info)."`
 	LogFormat string           `enum:"text,json" default:"text" help:"Log as text or json."`
 	Version   kong.VersionFlag `help:"Name this build."`
+
+	// warnings wait here until there is a log.
+	warnings []string
 }
 
 func (c *Common) common() *Common { return c }
@@ -82,7 +85,7 @@ func (p Program) Run(ctx context.Context, args []string, stdout, stderr io.Write
 	common := p.Grammar.common()
 	json := common.LogFormat == "json"
 	log := logging.New(stderr, common.LogLevel, json)
-	for _, warning := range mistypedVariables(command.Model) {
+	for _, warning := range common.warnings {
 		log.Warn(warning)
 	}
 	command.BindTo(ctx, (*context.Context)(nil))
@@ -138,6 +141,11 @@ func (p Program) Parse(args []string, stdout, stderr io.Writer) (*kong.Context, 
 		return nil, found.err
 	case err != nil:
 		return nil, fmt.Errorf("%s (see %s --help)", hideInvites(err.Error()), helpPath(p.Name, err))
+	}
+	common := p.Grammar.common()
+	common.warnings = mistypedVariables(command.Model)
+	if found.file != nil && found.file.warning != "" {
+		common.warnings = append(common.warnings, found.file.warning)
 	}
 	return command, nil
 }

@@ -111,7 +111,10 @@ func TestFilesFromNotepad(t *testing.T) {
 			t.Fatal(err)
 		}
 		write(t, path, text)
-		expect(t, 0, `{C:\Sal å 2000000 `, "show")
+		out := expect(t, 0, `{C:\Sal å 2000000 `, "show")
+		if strings.Contains(out, "line 2 is not UTF-8") != (as == charmap.Windows1252) {
+			t.Errorf("%v: a guessed code page, and only that, must be warned of: %q", as, out)
+		}
 	}
 }
 

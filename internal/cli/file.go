@@ -22,6 +22,7 @@ const maxFile = 256 << 10
 type file struct {
 	path    string
 	entries map[place]entry
+	warning string
 }
 
 // place is a flag in a command's table. The top of the file belongs to the program's own node.
@@ -85,8 +86,15 @@ func parseFile(path string, data []byte, app *kong.Application) (*file, error) {
 	if err == nil {
 		err = f.add(top, app.Node, "")
 	}
+	if line := legacyLine(data); err != nil && line > 0 {
+		err = fmt.Errorf("%w (line %d is not UTF-8, which may be the cause: save the file as UTF-8)", err, line)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	if line := legacyLine(data); line > 0 {
+		f.warning = fmt.Sprintf("%s: line %d is not UTF-8, and was read as Western European (Windows-1252): "+
+			"if it is in another script, save the file as UTF-8", path, line)
 	}
 	return f, nil
 }

@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -48,6 +50,19 @@ func parseTOML(data []byte) (map[string]any, error) {
 		return nil, fmt.Errorf("line %d: %s", row, explainLine(lines[min(max(row, 1), len(lines))-1], syntax))
 	}
 	return table, err
+}
+
+// legacyLine returns the first line, comments aside, whose code page can only be guessed, or 0.
+func legacyLine(data []byte) int {
+	if bytes.IndexByte(data, 0) >= 0 {
+		return 0 // UTF-16 or UTF-32
+	}
+	for i, line := range bytes.Split(data, []byte("\n")) {
+		if !utf8.Valid(line) && !bytes.HasPrefix(bytes.TrimSpace(line), []byte("#")) {
+			return i + 1
+		}
+	}
+	return 0
 }
 
 // explainLine names the likely cause of a syntax error.

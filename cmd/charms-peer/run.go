@@ -1,0 +1,97 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"charms/peer"
+	"charms/protocol"
+)
+
+type hostCommand struct {
+	Stream protocol.StreamName `placeholder:"NAME" group:"Playing:" help:"Stream to receive from the start (default: whichever a player asks for)."`
+	Play   playFlags           `embed:"" group:"Playing:"`
+	nodeFlags
+	Relay   relayFlags `embed:"" group:"Feeding other hosts:"`
+	NoRelay bool       `group:"Feeding other hosts:" help:"Never feed other hosts."`
+}
+
+func (*hostCommand) Help() string {
+	return "Prints the address of a page that plays the lectures in a browser. VLC can open rtsp://127.0.0.1:8554/NAME."
+}
+
+func (c *hostCommand) Validate() error {
+	return cmp.Or(c.Node.Check(), c.Play.check(), checkStreams(c.Stream))
+}
+
+func (c *hostCommand) config(log *slog.Logger) (peer.Config, error) {
+	config, err := c.nodeFlags.config(protocol.RoleHost, log)
+	c.Play.apply(&config)
+	c.Relay.apply(&config)
+	config.Stream, config.NoRelay = c.Stream, c.NoRelay
+	return config, err
+}
+
+func (c *hostCommand) Run(ctx context.Context, log *slog.Logger) error {
+	config, err := c.config(log)
+	if err != nil {
+		return err
+	}
+	return peer.Run(ctx, config)
+}
+
+type relayerCommand struct {
+	Source    []string              `sep:"none" placeholder:"SOURCE" file:"" group:"Sources:" help:"An SDP file, or a udp://, rtp://, sap:// or rtsp:// URL. Repeat it for several streams."`
+	Stream    []protocol.StreamName `sep:"none" placeholder:"NAME" group:"Sources:" help:"Name to offer a source under: one for each --source, in order (default: the source's own)."`
+	Interface string                `placeholder:"IF" group:"Sources:" help:"Interface on which multicast arrives (default: found by listening)."`
+	nodeFlags
+	Relay     relayFlags          `embed:"" group:"Feeding hosts:"`
+	Play      playFlags           `embed:"" group:"Playing here:"`
+	OutStream protocol.StreamName `placeholder:"NAME" group:"Playing here:" help:"Stream for --out (default: the first source)."`
+}
+
+func (*relayerCommand) Help() string {
+	return "Examples of a source:\n\n" +
+		"    lecture.sdp\n" +
+		"    udp://@239.1.1.1:1234\n" +
+		"    rtp://10.0.0.5@232.1.1.1:5004\n" +
+		"    sap://\n" +
+		"    rtsp://encoder.example/live"
+}
+
+func (c *relayerCommand) Validate() error {
+	switch {
+	case len(c.Source) == 0:
+		return errors.New("a relayer needs --source: the lecture's SDP file, or a URL such as udp://@239.1.1.1:1234")
+	case len(c.Stream) > 0 && len(c.Stream) != len(c.Source):
+		return fmt.Errorf(`there are %d of --source and %d of --stream: give one name for each source, or "" to keep its own`,
+			len(c.Source), len(c.Stream))
+	}
+	return cmp.Or(c.Node.Check(), c.Play.check(), checkStreams(c.Stream...), checkStreams(c.OutStream))
+}
+
+func (c *relayerCommand) config(log *slog.Logger) (peer.Config, error) {
+	config, err := c.nodeFlags.config(protocol.RoleRelayer, log)
+	c.Play.apply(&config)
+	c.Relay.apply(&config)
+	config.Interface, config.Stream = c.Interface, c.OutStream
+	for i, location := range c.Source {
+		source := peer.Source{Location: location}
+		if i < len(c.Stream) {
+			source.Stream = c.Stream[i]
+		}
+		config.Sources = append(config.Sources, source)
+	}
+	return config, err
+}
+
+func (c *relayerCommand) Run(ctx context.Context, log *slog.Logger) error {
+	config, err := c.config(log)
+	if err != nil {
+		return err
+	}
+	return peer.Run(ctx, config)
+}

@@ -1,0 +1,149 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// killAfter counts from when every host plays, and leaves time for the backups to open.
+	killAfter = 5 * time.Second
+	// verdictAfter outlasts the longest wait for a missing packet.
+	verdictAfter = 3 * time.Second
+	// Counts come often until the verdict, and seldom while someone just watches.
+	countEvery, idleCountEvery = 2 * time.Second, 15 * time.Second
+	// silentAfter is when a host is said to receive nothing.
+	silentAfter = 2 * time.Second
+)
+
+// story prints what happens, with the time since it began.
+type story struct {
+	out   io.Writer
+	began time.Time
+	hosts []*host
+}
+
+func (o *overlay) tell(ctx context.Context, out io.Writer) error {
+	o.introduce(out)
+	s := story{out: out, began: time.Now(), hosts: o.hosts}
+	s.say("waiting for the first packets")
+	killed := ""
+	if s.awaitAll(ctx) && s.watch(ctx, killAfter-time.Second, countEvery) {
+		if victim := o.busiest(ctx); victim != nil {
+			victim.plug.pull()
+			victim.stop()
+			killed = victim.name
+			s.say("killed %s, the busiest relayer, without warning", killed)
+		}
+	}
+	if killed != "" && s.watch(ctx, verdictAfter, time.Second) {
+		s.say("since the start, and %s's death included: %s", killed, s.total())
+		s.say("the lecture goes on; Ctrl-C ends the demo")
+	}
+	for s.watch(ctx, idleCountEvery, idleCountEvery) {
+	}
+	return s.conclude(killed)
+}
+
+func (o *overlay) introduce(out io.Writer) {
+	carriage := "multicast to " + o.satellite.to[0].String() + " on " + o.satellite.multicastOn
+	if o.satellite.multicastOn == "" {
+		carriage = "sent to each relayer, since this system has no multicast on loopback"
+	}
+	fmt.Fprintf(out, `A server, %d relayers and %d hosts are running on this machine.
+The test clip is %s.
+
+  Watch in a browser:  http://%s/
+  or in a player:      vlc rtsp://%s/%s
+  See the tree:        http://%s/stream?name=%s
+  signing in with:     %s
+
+`, relayers, hosts, carriage, o.page, o.rtsp, stream, o.server.Portal, stream, string(o.server.AdminToken))
+}
+
+// busiest returns the relayer that sends most in the next second, or nil if ctx ends first.
+func (o *overlay) busiest(ctx context.Context) *relayer {
+	for _, r := range o.relayers {
+		r.plug.sent.Store(0)
+	}
+	if !sleep(ctx, time.Second) {
+		return nil
+	}
+	return slices.MaxFunc(o.relayers, func(a, b *relayer) int { return int(a.plug.sent.Load() - b.plug.sent.Load()) })
+}
+
+func (s story) say(format string, args ...any) {
+	fmt.Fprintf(s.out, "%5.1f s  %s\n", time.Since(s.began).Seconds(), fmt.Sprintf(format, args...))
+}
+
+// awaitAll reports whether every host began to play before ctx ended.
+func (s story) awaitAll(ctx context.Context) bool {
+	for _, h := range s.hosts {
+		select {
+		case <-h.sink.playing:
+			s.say("%s is receiving the lecture", h.name)
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
+
+// watch prints the counts at intervals, and reports whether the time ran out before ctx.
+func (s story) watch(ctx context.Context, length, interval time.Duration) bool {
+	for ; length > 0; length -= interval {
+		if !sleep(ctx, min(interval, length)) {
+			return false
+		}
+		parts := make([]string, len(s.hosts))
+		for i, h := range s.hosts {
+			c := h.sink.counts(time.Now())
+			parts[i] = fmt.Sprintf("%s %d packets, %d lost", h.name, c.packets, c.lost)
+		}
+		s.say("%s", strings.Join(parts, " | "))
+	}
+	return true
+}
+
+func (s story) total() counts {
+	var sum counts
+	for _, h := range s.hosts {
+		sum = sum.plus(h.sink.counts(time.Now()))
+	}
+	return sum
+}
+
+func (s story) conclude(killed string) error {
+	if killed == "" {
+		fmt.Fprint(s.out, "\nResult, with no relayer killed yet:\n")
+	} else {
+		fmt.Fprintf(s.out, "\nResult, with %s killed on the way:\n", killed)
+	}
+	var unserved []string
+	for _, h := range s.hosts {
+		c := h.sink.counts(time.Now())
+		fmt.Fprintf(s.out, "  %s: %s\n", h.name, c)
+		if c.packets == 0 || c.silence > silentAfter {
+			unserved = append(unserved, h.name)
+		}
+	}
+	if len(unserved) > 0 {
+		return fmt.Errorf("at the end, no stream was reaching %s: run it for longer, or with --log-level debug",
+			strings.Join(unserved, ", "))
+	}
+	return nil
+}
+
+// sleep reports whether the time ran out before ctx.
+func sleep(ctx context.Context, length time.Duration) bool {
+	select {
+	case <-time.After(length):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

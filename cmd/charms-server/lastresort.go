@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+	"log/slog"
+	"path/filepath"
+	"time"
+
+	"charms/internal/cli"
+	"charms/internal/logging"
+	"charms/peer"
+	"charms/protocol"
+)
+
+// lastResortName names the node, and its folder within the server's.
+const lastResortName = "last-resort"
+
+type lastResortFlags struct {
+	Off      bool      `name:"no-last-resort" help:"Never carry media through this server."`
+	Uplink   cli.Rate  `name:"last-resort-uplink" default:"100M" help:"Cap on the bandwidth that it may use."`
+	UDPPorts cli.Ports `name:"last-resort-udp-ports" placeholder:"FIRST-LAST" help:"Its five UDP ports, such as 3480-3484, for a firewall rule (default: any)."`
+}
+
+// run keeps an ordinary peer running beside the server until ctx ends. Its
+// failures never stop the server.
+func (f lastResortFlags) run(ctx context.Context, invite, data string, log *slog.Logger) {
+	log = log.With("node", lastResortName)
+	config := peer.Config{
+		Role:     protocol.RoleLastResort,
+		Join:     invite,
+		StateDir: filepath.Join(data, lastResortName),
+		Name:     lastResortName,
+		RTSP:     peer.Listen{Off: true},
+		HTTP:     peer.Listen{Off: true},
+		Uplink:   protocol.Rate(f.Uplink),
+		UDPPort:  uint16(f.UDPPorts),
+		Log:      logging.Quiet(log),
+	}
+	// What stops it, such as a busy port, takes a person to mend: ask ever less often.
+	const longestPause = 5 * time.Minute
+	for pause := time.Second; ; pause = min(2*pause, longestPause) {
+		err := peer.Run(ctx, config)
+		if ctx.Err() != nil {
+			return
+		}
+		log.Warn("the last resort has stopped, so hosts that can reach no relayer must wait", "cause", err, "retry", pause)
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
