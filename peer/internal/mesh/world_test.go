@@ -155,8 +155,15 @@ func (n *node) got(text string) (ok bool) {
 // start runs a Mesh on a machine, and has it discover.
 func (w *world) start(machine *simnet.Machine, cfg Config) *node {
 	w.t.Helper()
-	n := &node{site: machine.Site(), links: map[protocol.SessionID]end{}}
-	cfg.Network, cfg.Events = machine, n
+	n := w.startOn(machine, cfg)
+	n.site = machine.Site()
+	return n
+}
+
+func (w *world) startOn(network netio.Network, cfg Config) *node {
+	w.t.Helper()
+	n := &node{links: map[protocol.SessionID]end{}}
+	cfg.Network, cfg.Events = network, n
 	var err error
 	if n.Mesh, err = New(cfg); err != nil {
 		w.t.Fatal(err)
