@@ -43,8 +43,8 @@ type Config struct {
 	PublicIPs []netip.Addr
 	// Names are further host names, or host:port, that invites carry.
 	Names []string
-	// CertFile and KeyFile hold an ordinary certificate, which is served to
-	// those who ask for one of its names. Peers go on trusting the server's own key.
+	// CertFile and KeyFile hold an ordinary certificate, for browsers and
+	// proxies, and are read again when renewed. Peers go on trusting the server's own key.
 	CertFile, KeyFile string
 
 	// UplinkShare is the part of a node's uplink that its hosts may take; 0.8 by default.
@@ -55,7 +55,7 @@ type Config struct {
 	ProbeSlots int
 	// Retention is how long history is kept; 30 days by default.
 	Retention time.Duration
-	// NoLastResort keeps the server from making the last resort's invite, and from using one.
+	// NoLastResort keeps the server from making the last resort's invite.
 	NoLastResort bool
 
 	// Ready, if set, is called once, when the server listens.

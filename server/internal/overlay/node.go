@@ -16,6 +16,7 @@ type node struct {
 	acts     protocol.NodeRole
 	software string
 	seen     netip.Addr
+	beside   bool
 
 	online bool
 	since  time.Time
@@ -52,26 +53,24 @@ type Arrival struct {
 	Acts     protocol.NodeRole
 	Software string
 	Seen     netip.Addr
+	// Beside is set for a node on the server's own machine.
+	Beside bool
 }
 
-// Connect begins a node's control connection, in place of any that it had. It
-// reports false for a node that has been revoked meanwhile.
-func (o *Overlay) Connect(now time.Time, a Arrival) bool {
+// Connect begins a node's control connection, in place of any that it had.
+func (o *Overlay) Connect(now time.Time, a Arrival) {
 	o.begin(now)
-	if o.members[a.ID].Revoked {
-		return false
-	}
 	o.members[a.ID] = a.Member
 	n := o.nodeOf(a.Member)
 	o.endTurn(n)
-	n.Member, n.acts, n.software, n.seen = a.Member, a.Acts, a.Software, a.Seen
+	o.closeUnopened(n) // what was said about them on the old connection may be lost
+	n.Member, n.acts, n.software, n.seen, n.beside = a.Member, a.Acts, clip(a.Software), a.Seen, a.Beside
 	n.online, n.since = true, now
 	n.ready, n.leaving, n.suspect = false, false, false
 	o.enlist(n)
 	o.enforceRights(n)
 	o.refresh(n)
 	o.record(n, live.Event{Kind: live.EventJoin, Detail: "from " + a.Seen.String()})
-	return true
 }
 
 // Disconnect ends a node's control connection. Its open sessions stay, since
@@ -86,13 +85,22 @@ func (o *Overlay) Disconnect(now time.Time, id protocol.NodeID, reason string) {
 	o.record(n, live.Event{Kind: live.EventLeave, Detail: reason})
 	o.enlist(n)
 	o.endTurn(n)
-	for _, s := range n.sessions() {
-		if s.state != protocol.Active || n.leaving {
-			o.close(s, n.Name+" has left")
+	o.closeUnopened(n)
+	if n.leaving {
+		for _, s := range n.seats {
+			o.closeAll(s, n.Name+" has stopped")
 		}
 	}
 	o.changed(n)
 	o.forgetIfIdle(n)
+}
+
+func (o *Overlay) closeUnopened(n *node) {
+	for _, s := range n.sessions() {
+		if s.state != protocol.Active {
+			o.close(s, n.Name+" has lost its connection to the server")
+		}
+	}
 }
 
 // Alive says that a node has answered a Ping.
@@ -102,6 +110,9 @@ func (o *Overlay) Alive(now time.Time, id protocol.NodeID) {
 		o.clearSuspicion(n)
 	}
 }
+
+// Member returns what is known of a node that has joined.
+func (o *Overlay) Member(id protocol.NodeID) live.Member { return o.members[id] }
 
 // NodeChanged takes in what an admin has done to a node.
 func (o *Overlay) NodeChanged(now time.Time, member live.Member) {

@@ -46,6 +46,7 @@ func (o *Overlay) setProfile(n *node, m *protocol.Profile) {
 	n.profile, n.ready = p, true
 	if p.Uplink != 0 && p.Uplink != n.Uplink && !p.UplinkFixed {
 		n.Uplink = p.Uplink
+		o.members[n.ID] = n.Member
 		o.config.Recorder.Measured(n.ID, p.Uplink)
 	}
 	if !reflect.DeepEqual(old.Reach, p.Reach) || n.network.site != siteOf(o.publicAddr(n)) {
@@ -81,14 +82,15 @@ func (o *Overlay) recheckSessions(n *node, hasMoved bool) {
 
 // publicAddr is where others find a node.
 func (o *Overlay) publicAddr(n *node) netip.Addr {
-	if n.seen.IsLoopback() && (n.isLastResort() || n.acts == protocol.RoleProbe) && len(o.config.PublicIPs) > 0 {
+	ours := n.isLastResort() || n.acts == protocol.RoleProbe
+	if ours && n.beside && len(o.config.PublicIPs) > 0 && !slices.Contains(o.config.PublicIPs, n.seen) {
 		return o.config.PublicIPs[0]
 	}
 	return n.seen
 }
 
-// checkedReach drops the endpoints that no peer should be sent to, and gives a
-// helper on the server's machine the server's public addresses.
+// checkedReach drops the endpoints that no peer should be sent to, and gives the
+// last resort or a bandwidth server on the server's machine the server's public addresses.
 func (o *Overlay) checkedReach(n *node, r protocol.Reach) protocol.Reach {
 	for _, b := range []*protocol.Behaviour{&r.Mapping, &r.Filtering} {
 		if *b != protocol.EndpointIndependent && *b != protocol.AddressDependent && *b != protocol.AddressAndPortDependent {
@@ -109,7 +111,7 @@ func (o *Overlay) checkedReach(n *node, r protocol.Reach) protocol.Reach {
 		}
 		switch {
 		case e.Channel < 0 || e.Channel >= protocol.Channels || port == 0:
-		case public != n.seen && addr.IsLoopback():
+		case public != n.seen && (addr.IsLoopback() || addr == n.seen):
 			for _, ip := range firstOfEachFamily(o.config.PublicIPs) {
 				add(protocol.Endpoint{Channel: e.Channel, Addr: netip.AddrPortFrom(ip, port), Public: true})
 			}

@@ -138,7 +138,6 @@ func (o *Overlay) takeOffAir(st *stream, reason string) {
 	st.ended = reason
 	for _, s := range st.seats.items {
 		o.closeAll(s, reason)
-		s.offered = s.source
 		o.touch(s)
 	}
 	for _, s := range st.seats.items {

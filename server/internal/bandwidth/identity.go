@@ -1,0 +1,86 @@
+package bandwidth
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"charms/internal/statedir"
+	"charms/protocol"
+)
+
+const (
+	identityFile = "probe.json"
+	// identityVersion rises when an older program could no longer use the file.
+	identityVersion = 1
+)
+
+var errNotSaved = errors.New("its identity cannot be saved")
+
+// identity is what a bandwidth server remembers.
+type identity struct {
+	Version     int                  `json:"version"`
+	Servers     []string             `json:"servers"`
+	Fingerprint protocol.Fingerprint `json:"fingerprint"`
+	Cookie      string               `json:"cookie"`
+}
+
+// loadIdentity joins what was saved with an invite, if one is given, and returns that invite's secret.
+func loadIdentity(dir, join string) (identity, protocol.Secret, error) {
+	path, id := filepath.Join(dir, identityFile), identity{}
+	data, err := os.ReadFile(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return id, "", err
+	case json.Unmarshal(data, &id) != nil && id.Version <= identityVersion:
+		return id, "", fmt.Errorf("%s is damaged: move it away, and join again with --join", path)
+	case id.Version > identityVersion:
+		return id, "", fmt.Errorf("%s was written by a newer version of CHARMS: upgrade this one", path)
+	}
+	if join == "" {
+		if id.Cookie == "" {
+			return id, "", errors.New(`this bandwidth server has not joined yet: give --join an invite from "charms-server invite --role probe"`)
+		}
+		return id, "", nil
+	}
+	invite, err := protocol.ParseInvite(join)
+	if err != nil {
+		return id, "", err
+	}
+	if invite.Fingerprint != id.Fingerprint {
+		id = identity{Fingerprint: invite.Fingerprint} // one server's cookie is not shown to another
+	}
+	for _, server := range invite.Servers {
+		if !slices.Contains(id.Servers, server) {
+			id.Servers = append(id.Servers, server)
+		}
+	}
+	return id, invite.Secret, nil
+}
+
+// update saves what a Welcome brings, if that is news.
+func (id *identity) update(dir string, m *protocol.Welcome) error {
+	if m.Cookie == "" && (len(m.Servers) == 0 || slices.Equal(m.Servers, id.Servers)) {
+		return nil
+	}
+	if m.Cookie != "" {
+		id.Cookie = string(m.Cookie)
+	}
+	if len(m.Servers) > 0 {
+		id.Servers = m.Servers
+	}
+	id.Version = identityVersion
+	data, err := json.MarshalIndent(id, "", "  ")
+	if err == nil {
+		err = statedir.WriteFile(filepath.Join(dir, identityFile), data)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", errNotSaved, err)
+	}
+	return nil
+}

@@ -1,0 +1,158 @@
+package hub
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"net/netip"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"charms/internal/control"
+	"charms/protocol"
+	"charms/server/internal/live"
+	"charms/server/internal/overlay"
+)
+
+const (
+	// helloWithin allows for a 700 ms round trip and a few lost segments.
+	helloWithin = 5 * time.Second
+
+	// Reports come at most this often, and ever less so beyond
+	// reportsPerSecond × fastestReports nodes.
+	fastestReports   = 2 * time.Second
+	slowestReports   = 30 * time.Second
+	reportsPerSecond = 250
+
+	// A node that sends more than this is cut off. Messages about sessions are
+	// cheap, and a large relayer sends thousands when a crowd arrives.
+	messagesPerSecond, messageBurst = 50, 1_000
+	sessionsPerSecond, sessionBurst = 2_000, 20_000
+)
+
+// ServeControl serves control.ControlPath, and returns when the connection has ended.
+func (h *Hub) ServeControl(w http.ResponseWriter, r *http.Request) {
+	h.serve(w, r, func(t *term, from netip.Addr) {
+		if !h.strangers.Take(from) {
+			h.refused.Add(1)
+			turnAway(w, http.StatusServiceUnavailable, "too many connections")
+			return
+		}
+		conn, id := t.greet(w, r, from)
+		h.strangers.Leave(from)
+		if conn == nil {
+			h.refused.Add(1)
+			return
+		}
+		defer conn.CloseNow()
+		err := t.listen(conn, id)
+		t.do(func(now time.Time) {
+			if t.clients[id] == conn {
+				delete(t.clients, id)
+				t.overlay.Disconnect(now, id, err.Error())
+			}
+		})
+		if refusal, ok := errors.AsType[*protocol.Error](err); ok {
+			h.refused.Add(1)
+			refuse(conn, refusal)
+		}
+	})
+}
+
+// greet answers a Hello, and returns the connection if that was with Welcome.
+func (t *term) greet(w http.ResponseWriter, r *http.Request, from netip.Addr) (*control.Conn, protocol.NodeID) {
+	conn, err := control.Accept(w, r)
+	if err != nil {
+		return nil, 0
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, helloWithin)
+	defer cancel()
+	body, err := conn.Receive(ctx)
+	hello, ok := body.(*protocol.Hello)
+	switch {
+	case errors.Is(err, control.ErrMalformed):
+		conn.Close() // it has been told why
+		return nil, 0
+	case err != nil:
+		conn.CloseNow()
+		return nil, 0
+	case !ok:
+		refuse(conn, &protocol.Error{Code: protocol.CodeMalformed, Reason: "the first message must be a Hello"})
+		return nil, 0
+	}
+	member, cookie, refusal := t.admit(*hello, from)
+	if refusal == nil {
+		refusal = t.welcome(conn, *hello, member, cookie, from)
+	}
+	if refusal != nil {
+		refuse(conn, refusal)
+		return nil, 0
+	}
+	return conn, member.ID
+}
+
+func (t *term) welcome(conn *control.Conn, hello protocol.Hello, member live.Member, cookie protocol.Secret, from netip.Addr) *protocol.Error {
+	local := conn.LocalAddr().Addr().Unmap()
+	arrival := overlay.Arrival{
+		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software,
+		Seen: from, Beside: from.IsLoopback() || from == local,
+	}
+	m := &protocol.Welcome{Node: member.ID, Name: member.Name, Cookie: cookie, Role: arrival.Acts, Uplink: member.Uplink}
+	if !arrival.Beside {
+		local = netip.Addr{}
+	}
+	m.Servers, m.STUN = t.hub.config.Directions(local)
+
+	refusal := &protocol.Error{Code: protocol.CodeBusy, Reason: "this server no longer leads"}
+	t.do(func(now time.Time) {
+		if t.overlay.Member(member.ID).Revoked {
+			refusal = &protocol.Error{Code: protocol.CodeRevoked, Reason: "an admin has revoked this node: ask for a new invite"}
+			return
+		}
+		t.Expel(member.ID, &protocol.Error{Code: protocol.CodeReplaced, Reason: "this node has connected again: two programs may be using copies of one state folder"})
+		t.clients[member.ID] = conn
+		t.remember(member.ID, hello, cookie)
+		m.ReportEvery = min(max(time.Duration(len(t.clients))*time.Second/reportsPerSecond, fastestReports), slowestReports)
+		conn.Send(m)
+		t.overlay.Connect(now, arrival)
+		refusal = nil
+	})
+	return refusal
+}
+
+func refuse(conn *control.Conn, refusal *protocol.Error) {
+	conn.Send(refusal)
+	conn.Close()
+}
+
+// listen gives a node's messages to the overlay, and returns why it stopped.
+// That is a *protocol.Error if the node is to be told.
+func (t *term) listen(conn *control.Conn, id protocol.NodeID) error {
+	messages, sessions := rate.NewLimiter(messagesPerSecond, messageBurst), rate.NewLimiter(sessionsPerSecond, sessionBurst)
+	for {
+		body, err := conn.Receive(t.ctx)
+		if errors.Is(err, control.ErrMalformed) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		limiter, cost := messages, 1
+		switch body.(type) {
+		case *protocol.Primed, *protocol.SessionState, *protocol.PathProbed:
+			limiter = sessions
+		case *protocol.Resume:
+			cost = messageBurst / 4 // it touches all of the node's sessions
+		}
+		if !limiter.AllowN(time.Now(), cost) {
+			return &protocol.Error{Code: protocol.CodeBusy, Reason: "this node sends too many messages"}
+		}
+		t.do(func(now time.Time) {
+			if t.clients[id] == conn {
+				t.overlay.Handle(now, id, body)
+			}
+		})
+	}
+}

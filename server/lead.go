@@ -1,0 +1,75 @@
+package server
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"charms/server/internal/live"
+)
+
+// serversEvery is how soon a new server is named in Welcomes.
+const serversEvery = 2 * time.Second
+
+// lead decides whenever this server may, until ctx ends. It calls began at the
+// start of each term.
+func (s *server) lead(ctx context.Context, began func()) error {
+	shared := s.config.DB != ""
+	for {
+		if shared {
+			s.log.Info("standing by until this server may lead")
+		}
+		leading, resign, err := s.store.Lead(ctx)
+		if err != nil {
+			return err
+		}
+		err = s.term(leading, began)
+		resign()
+		if !shared || ctx.Err() != nil {
+			return err
+		}
+		s.log.Warn("this server no longer leads, and has dropped its peers", "cause", err)
+		select {
+		case <-time.After(time.Second): // gives another server the first chance
+		case <-ctx.Done():
+		}
+	}
+}
+
+// term runs all that only the leader does, and returns why it stopped.
+func (s *server) term(ctx context.Context, began func()) error {
+	nodes, err := s.store.Nodes(ctx)
+	if err != nil {
+		return err
+	}
+	members := make([]live.Member, len(nodes))
+	for i, node := range nodes {
+		members[i] = node.Member()
+	}
+	s.refreshServers(ctx)
+
+	var workers sync.WaitGroup
+	workers.Go(s.hub.Lead(ctx, members))
+	workers.Go(func() { s.mirror.Run(ctx, s.hub.Snapshot) })
+	workers.Go(func() { s.admin.Run(ctx) })
+	began()
+	if s.config.DB != "" {
+		s.log.Info("this server leads")
+		s.followServers(ctx)
+	}
+	workers.Wait()
+	return context.Cause(ctx)
+}
+
+func (s *server) followServers(ctx context.Context) {
+	ticker := time.NewTicker(serversEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			s.refreshServers(ctx)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
