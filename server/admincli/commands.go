@@ -4,7 +4,7 @@ package admincli
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"strings"
 
 	"charms/internal/cli"
@@ -39,7 +39,7 @@ type common struct {
 
 func (c *common) options() (store.Options, error) {
 	if c.DB != "" && !strings.HasPrefix(c.DB, "postgres://") && !strings.HasPrefix(c.DB, "postgresql://") {
-		return store.Options{}, fmt.Errorf("--db takes a postgres:// URL: for SQLite, name its folder with --data")
+		return store.Options{}, errors.New("--db takes a postgres:// URL: for SQLite, name its folder with --data")
 	}
 	dir, err := cli.Folder(c.Data, "charms-server")
 	return store.Options{Dir: dir, URL: c.DB}, err

@@ -2,8 +2,10 @@ package admincli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"charms/protocol"
 	"charms/server/internal/admin"
@@ -25,7 +27,25 @@ type inviteCreate struct {
 	Note      string                `placeholder:"TEXT" help:"Whom it is for, to be shown in the list."`
 }
 
+// startPatience is how long an invite waits for a server that is starting for
+// the first time, as when a script runs the two commands one after the other.
+const startPatience = 3 * time.Second
+
 func (c *inviteCreate) Run(ctx context.Context, out io.Writer, flags *inviteCommands) error {
+	for giveUp := time.Now().Add(startPatience); ; {
+		err := c.create(ctx, out, flags)
+		if !errors.Is(err, store.ErrNotFound) || time.Now().After(giveUp) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+}
+
+func (c *inviteCreate) create(ctx context.Context, out io.Writer, flags *inviteCommands) error {
 	return flags.with(ctx, func(s session) error {
 		invite, err := s.CreateInvite(ctx, actor, admin.InviteRequest{
 			Role: c.Role, ValidFor: c.ExpiresIn, MaxUses: c.MaxUses, Streams: c.Allow, Note: c.Note,

@@ -22,7 +22,7 @@ import (
 const (
 	heartbeatEvery = 500 * time.Millisecond
 	leaseValid     = 3 * time.Second
-	leaseTimeout   = 6 * time.Second
+	leaseTimeout   = 5 * time.Second
 	// leaseMargin lets the old leader act on the end of its context.
 	leaseMargin = 250 * time.Millisecond
 )
