@@ -152,11 +152,13 @@ func (f *Filter) add(l line, fields []string, destination netip.Addr) error {
 	if len(fields) < 3 || !strings.EqualFold(fields[0], "incl") && !strings.EqualFold(fields[0], "excl") {
 		return l.errorf(`a source filter reads "a=source-filter: incl IN IP4 GROUP SENDER"`)
 	}
-	if fields[1] != "*" {
+	applies := fields[1] == "*"
+	if !applies {
 		addr, _, err := parseConnection(l, fields[1])
-		if err != nil || addr != destination {
+		if err != nil {
 			return err
 		}
+		applies = addr == destination
 	}
 	list := &f.Include
 	if strings.EqualFold(fields[0], "excl") {
@@ -169,7 +171,7 @@ func (f *Filter) add(l line, fields []string, destination netip.Addr) error {
 			return err
 		case sender.IsMulticast():
 			return l.errorf("the sender %s is a multicast group: the group comes first, then the sender's own address", sender)
-		case sender.IsUnspecified(), sender.Is4() != destination.Is4(), slices.Contains(*list, sender):
+		case !applies, sender.IsUnspecified(), sender.Is4() != destination.Is4(), slices.Contains(*list, sender):
 		case len(*list) == maxSources:
 			return l.errorf("a source filter can name at most %d senders", maxSources)
 		default:

@@ -9,10 +9,14 @@ import (
 	"unicode"
 
 	"charms/internal/textfile"
+	"charms/protocol"
 )
 
-// maxLines bounds the work of matching attributes to tracks.
-const maxLines = 4096
+// These bound the work of matching attributes to tracks.
+const (
+	maxLines    = 2048
+	maxSections = 2 * protocol.MaxTracks
+)
 
 // line is one "x=value" line.
 type line struct {
@@ -103,6 +107,8 @@ func split(data []byte) (document, error) {
 		case l.kind == 'v' && len(doc.media) > 0 && doc.first('v') != "":
 			doc.notes = append(doc.notes, l.errorf("a second description begins here, and is left out").Error())
 			return doc, nil
+		case l.kind == 'm' && len(doc.media) == maxSections:
+			return document{}, l.errorf("a stream can have at most %d tracks: split the file", protocol.MaxTracks)
 		case l.kind == 'm':
 			doc.media = append(doc.media, section{l})
 		case len(doc.media) > 0:

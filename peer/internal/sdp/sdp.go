@@ -86,8 +86,9 @@ func Parse(data []byte) (Session, error) {
 	}
 	session := Session{Media: protocol.Media{Title: Title(doc.first('s'))}, Notes: doc.notes}
 	var skipped error
+	strays := doc.strays()
 	for _, section := range doc.media {
-		err := session.add(doc, section)
+		err := session.add(doc, section, strays)
 		var unsupported unsupportedError
 		switch {
 		case errors.As(err, &unsupported):
@@ -108,12 +109,12 @@ func Parse(data []byte) (Session, error) {
 }
 
 // add appends the track of one m= section, unless it is turned off or repeats another.
-func (s *Session) add(doc document, section section) error {
+func (s *Session) add(doc document, section, strays section) error {
 	m, err := parseMediaLine(section[0])
 	if err != nil || m.port == 0 {
 		return err
 	}
-	track, err := m.track(section, doc.session)
+	track, err := m.track(section, strays)
 	if err != nil {
 		return err
 	}

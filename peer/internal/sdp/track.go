@@ -22,8 +22,9 @@ type mediaLine struct {
 }
 
 func parseMediaLine(l line) (mediaLine, error) {
+	const maxFields = 3 + 128 // with every payload type
 	fields := strings.Fields(strings.NewReplacer(" / ", "/", " /", "/", "/ ", "/", ",", " ").Replace(l.value))
-	if len(fields) < 3 {
+	if len(fields) < 3 || len(fields) > maxFields {
 		return mediaLine{}, l.errorf(`a track needs a kind, a port and a transport, like "m=video 5004 RTP/AVP 96"`)
 	}
 	portText, count, _ := strings.Cut(fields[1], "/")
@@ -38,7 +39,7 @@ func parseMediaLine(l line) (mediaLine, error) {
 	}, err
 }
 
-func (m mediaLine) track(s, session section) (protocol.Track, error) {
+func (m mediaLine) track(s, strays section) (protocol.Track, error) {
 	track := protocol.Track{Kind: Kind(m.media)}
 	layers := strings.Split(m.transport, "/")
 	switch {
@@ -48,7 +49,7 @@ func (m mediaLine) track(s, session section) (protocol.Track, error) {
 		return track, unsupportedError{m.errorf("the track goes over TCP: have the encoder send UDP, or give its rtsp:// address")}
 	case slices.Contains(layers, "RTP"):
 		var err error
-		track.Formats, err = m.rtpFormats(slices.Concat(s, session))
+		track.Formats, err = m.rtpFormats(s, strays)
 		return track, err
 	case slices.Contains(layers, "UDP") && (track.Kind == "video" || track.Kind == "audio" || m.namesTS()):
 		track.Bare = true
@@ -64,7 +65,7 @@ func (m mediaLine) namesTS() bool {
 }
 
 // rtpFormats pairs the payload types with their a=rtpmap and a=fmtp lines.
-func (m mediaLine) rtpFormats(s section) ([]protocol.Format, error) {
+func (m mediaLine) rtpFormats(s, strays section) ([]protocol.Format, error) {
 	types := m.formats
 	if len(types) == 0 {
 		for _, value := range s.attributes("rtpmap") {
@@ -72,6 +73,7 @@ func (m mediaLine) rtpFormats(s section) ([]protocol.Format, error) {
 			types = append(types, payloadType)
 		}
 	}
+	s = slices.Concat(s, strays)
 	var track protocol.Track
 	for _, text := range types {
 		if strings.HasPrefix(text, "#") || strings.HasPrefix(text, ";") {
@@ -96,6 +98,28 @@ func (m mediaLine) rtpFormats(s section) ([]protocol.Format, error) {
 		return nil, m.errorf(`the track has no payload type: add it at the end, like "m=video 5004 RTP/AVP 96"`)
 	}
 	return track.Formats, nil
+}
+
+// strays returns the a=rtpmap and a=fmtp lines that stand above the tracks,
+// or below one that does not have their payload type.
+func (d document) strays() section {
+	var found section
+	for i, s := range slices.Concat([]section{d.session}, d.media) {
+		var m mediaLine
+		if i > 0 {
+			if m, _ = parseMediaLine(s[0]); len(m.formats) == 0 { // it takes all that stand below it
+				continue
+			}
+		}
+		for _, name := range []string{"rtpmap", "fmtp"} {
+			for l, value := range s.attributes(name) {
+				if payloadType, _, _ := strings.Cut(value, " "); !slices.Contains(m.formats, payloadType) {
+					found = append(found, l)
+				}
+			}
+		}
+	}
+	return found
 }
 
 // about returns what the attributes of a name say about one payload type.
