@@ -79,10 +79,10 @@ type Feedback struct {
 	Clock uint32
 	// Ask wants a Status.
 	Ask bool
-	// Overrun says that a burst filled a queue on the path, and Congested that
-	// a queue there stays full.
-	Overrun, Congested bool
-	RTT                time.Duration
+	// Queueing says that a queue on the path is growing, Overrun that a burst
+	// has overflowed it, and Congested that it stays full.
+	Queueing, Overrun, Congested bool
+	RTT                          time.Duration
 	// Large counts the datagrams received that exceed the smallest MTU.
 	Large uint32
 	// Padding is the size of the largest padding datagram since the last Feedback.
@@ -94,7 +94,7 @@ type Feedback struct {
 // Append appends the frame.
 func (f *Feedback) Append(b []byte) []byte {
 	b = be.AppendUint32(append(b, byte(KindFeedback)), f.Clock)
-	b = be.AppendUint16(append(b, bit(f.Ask, 1)|bit(f.Overrun, 2)|bit(f.Congested, 4)), millis(f.RTT))
+	b = be.AppendUint16(append(b, bit(f.Ask, 1)|bit(f.Overrun, 2)|bit(f.Congested, 4)|bit(f.Queueing, 8)), millis(f.RTT))
 	b = be.AppendUint16(be.AppendUint32(b, f.Large), f.Padding)
 	return append(b, f.RTCP...)
 }
@@ -105,7 +105,7 @@ func ParseFeedback(b []byte) (Feedback, bool) {
 		return Feedback{}, false
 	}
 	return Feedback{
-		Clock: be.Uint32(b[1:]), Ask: b[5]&1 != 0, Overrun: b[5]&2 != 0, Congested: b[5]&4 != 0,
+		Clock: be.Uint32(b[1:]), Ask: b[5]&1 != 0, Overrun: b[5]&2 != 0, Congested: b[5]&4 != 0, Queueing: b[5]&8 != 0,
 		RTT:   time.Duration(be.Uint16(b[6:])) * time.Millisecond,
 		Large: be.Uint32(b[8:]), Padding: be.Uint16(b[12:]), RTCP: b[14:],
 	}, true

@@ -109,11 +109,14 @@ func (f *feed) pump(now time.Time) {
 		return
 	}
 	last, sent := f.pumpResends(now)
+	caughtUp := true
 	for lane := range f.log.Lanes() {
 		if f.lanes[lane].next != f.log.Next(lane) && f.pumpLane(lane, now) {
 			last, sent = lane, true
 		}
+		caughtUp = caughtUp && f.lanes[lane].next == f.log.Next(lane)
 	}
+	f.pacer.ramp(caughtUp, f.rtt, now)
 	if sent && now.Before(f.lossyUntil) {
 		f.sendBeat(f.stream.channels[last], now)
 	}
@@ -208,7 +211,7 @@ func (f *feed) takeFeedback(feedback *envelope.Feedback, now time.Time) {
 	missing, asks := envelope.ParseReports(feedback.RTCP)
 	f.rtt, f.budget.congested = min(feedback.RTT, maxRTT), feedback.Congested
 	f.mtu.feedback(feedback, len(asks) > 0, now)
-	if feedback.Overrun {
+	if feedback.Overrun || feedback.Queueing && f.pacer.backlog {
 		f.pacer.overrun(f.rtt, now)
 	}
 	f.pacer.relax(now)

@@ -7,11 +7,14 @@ const (
 	// two-second opening burst across in a quarter of a second; minGain still
 	// catches up.
 	minGain, maxGain = 1.2, 8.0
+	// A backlog older than rampLag is sent at rampGain, and half as fast again
+	// each round trip, until the host sees a queue grow.
+	rampGain, rampLag = 2.0, 300 * time.Millisecond
 	// minPace, in bytes a second, keeps thin lanes from ever waiting.
 	minPace = 16e3
 	// At minGain a burst is minBurst bytes. At maxGain it is a tenth of a
 	// second of the lane, and at least maxBurst: a source's own bursts pass whole.
-	minBurst, maxBurst = 4 << 10, 96 << 10
+	minBurst, maxBurst = 1000, 96 << 10
 	// paceTick is the least wait between two parts of a paced burst.
 	paceTick = 2 * time.Millisecond
 
@@ -31,18 +34,37 @@ type bucket struct {
 type pacer struct {
 	gain    float64
 	changed time.Time
+	// backlog is set while one is being sent. ceiling is the gain to work back
+	// up to, or 0 once the path has shown its limit.
+	backlog bool
+	ceiling float64
+}
+
+// beginBacklog starts gently, since the path may be only a little wider than the stream.
+func (p *pacer) beginBacklog(now time.Time) {
+	*p = pacer{gain: min(p.gain, rampGain), changed: now, backlog: true, ceiling: max(p.gain, p.ceiling)}
+}
+
+// ramp speeds a backlog up, and ends it once the link has caught up.
+func (p *pacer) ramp(caughtUp bool, rtt time.Duration, now time.Time) {
+	switch {
+	case caughtUp:
+		p.gain, p.backlog, p.ceiling = max(p.gain, p.ceiling), false, 0
+	case p.gain < p.ceiling && now.Sub(p.changed) > rtt+30*time.Millisecond:
+		p.gain, p.changed = min(p.ceiling, p.gain*1.5), now
+	}
 }
 
 // overrun slows down, at most once in the time that it takes to see the effect.
 func (p *pacer) overrun(rtt time.Duration, now time.Time) {
-	if now.Sub(p.changed) > rtt+20*time.Millisecond || p.gain == maxGain {
-		p.gain, p.changed = max(minGain, p.gain/2), now
+	if now.Sub(p.changed) > rtt+20*time.Millisecond || p.gain == maxGain || p.ceiling > 0 {
+		p.gain, p.changed, p.ceiling = max(minGain, p.gain/2), now, 0
 	}
 }
 
 // relax speeds up again, slowly enough that a narrow link is rarely overrun.
 func (p *pacer) relax(now time.Time) {
-	if p.gain < maxGain && now.Sub(p.changed) > 3*time.Second {
+	if p.gain < maxGain && now.Sub(p.changed) > 2*time.Second {
 		p.gain, p.changed = min(maxGain, p.gain*1.2), now
 	}
 }

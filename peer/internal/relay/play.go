@@ -104,6 +104,9 @@ func (f *feed) start(now time.Time) (answers [][]byte) {
 			start.Live = start.First
 		}
 		f.lanes[lane].next = start.First
+		if e := f.log.At(lane, start.First); e != nil && !lane.IsControl() && now.Sub(e.At) > rampLag {
+			f.pacer.beginBacklog(now)
+		}
 		if answer.Lanes = append(answer.Lanes, start); len(answer.Lanes) == signalPiece || lane == f.log.Lanes()-1 {
 			answers, answer.Lanes = append(answers, f.signalFrame(&answer)), nil
 		}
@@ -211,7 +214,7 @@ func (p *pull) answered(m *protocol.Playing, now time.Time) {
 		start := p.starts[stream.Lane(id)]
 		p.inputs = append(p.inputs, lane.Attach(start.First, start.Live, now))
 	}
-	p.refusals, p.answeredAt = 0, now
+	p.refusals, p.answeredAt, p.flowed = 0, now, now
 	for _, frame := range p.early {
 		p.takeMedia(frame, now)
 	}

@@ -14,6 +14,9 @@ import (
 const (
 	// silence is two missed heartbeats. A false alarm costs a moment of double traffic.
 	silence = 2*heartbeat + 10*time.Millisecond
+	// outage is the silence after which a link is played anew rather than
+	// repaired, since repair has a budget and a deadline.
+	outage = 400 * time.Millisecond
 	// A link is reported after playingLost without a datagram, or idleLost
 	// when it carries only a Status a second; both plus a few round trips.
 	playingLost, idleLost = 2 * time.Second, 5 * time.Second
@@ -42,9 +45,13 @@ type pull struct {
 	inputs               []*merge.Input
 	// delivered is when media last came, in this turn.
 	delivered time.Time
-	refused   time.Time
-	refusals  int
-	leaving   bool
+	// flowed is when media or a heartbeat last came.
+	flowed time.Time
+	// sharedUntil holds back a link that was found to share the main's bottleneck.
+	sharedUntil time.Time
+	refused     time.Time
+	refusals    int
+	leaving     bool
 
 	// lineage and fresh are from the last Status: whence the relayer has the
 	// stream, and when it last had new media.
@@ -78,6 +85,8 @@ func (p *pull) receive(frame []byte, size int, at, now time.Time) {
 		switch {
 		case !p.playing:
 			p.repeatPause(now)
+		case p.inputs != nil && now.Sub(p.flowed) > outage:
+			p.play(now)
 		case p.inputs == nil:
 			if kind == envelope.KindMedia && len(p.early) < maxEarly {
 				p.early = append(p.early, slices.Clone(frame))
@@ -87,6 +96,7 @@ func (p *pull) receive(frame []byte, size int, at, now time.Time) {
 		default:
 			p.takeMarks(frame, now)
 		}
+		p.flowed = now
 	case envelope.KindStatus:
 		if status, ok := envelope.ParseStatus(frame); ok {
 			p.takeStatus(&status, now)
@@ -214,7 +224,7 @@ func (p *pull) sendFeedback(ask bool, plan repairPlan, now time.Time) {
 			p.clock = clock
 		}
 		feedback := envelope.Feedback{
-			Clock: p.clock, Ask: ask && i == 0, Overrun: plan.overrun, Congested: p.gauge.congested(now),
+			Clock: p.clock, Ask: ask && i == 0, Queueing: plan.queueing, Overrun: plan.overrun, Congested: p.gauge.congested(now),
 			RTT: p.gauge.roundTrip(), Large: p.large, Padding: p.padding, RTCP: report,
 		}
 		frame := feedback.Append(p.begin())

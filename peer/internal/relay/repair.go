@@ -17,10 +17,12 @@ const (
 	// residual is the chance of staying lost that repair aims at, for each hole.
 	residual = 1e-5
 	// burstQueue is the delay that, with a loss, shows a burst to have filled a
-	// queue; openingQueue is the delay at which an opening burst slows before any loss.
-	burstQueue, openingQueue = 12 * time.Millisecond, 40 * time.Millisecond
-	// openingSpell covers an opening burst or a catch-up.
-	openingSpell = time.Second
+	// queue; openingQueue is the delay at which a backlog slows before any loss.
+	burstQueue, openingQueue = 12 * time.Millisecond, 25 * time.Millisecond
+	// shallowQueue does for burstQueue where several packets go at once.
+	shallowQueue = 4 * time.Millisecond
+	// openingSpell covers the time in which a backlog gathers speed.
+	openingSpell = 3 * time.Second
 	// unexplainedWait lets the other sockets be read before a gap in the
 	// envelopes' count is taken for a loss.
 	unexplainedWait = 10 * time.Millisecond
@@ -38,15 +40,17 @@ type repair struct {
 	// unexplained when it was first exceeded.
 	reported    uint64
 	unexplained time.Time
-	overrunAt   time.Time
+	// toldQueue is the queue last reported, at toldQueueAt.
+	toldQueue   time.Duration
+	toldQueueAt time.Time
 }
 
 // repairPlan is the Feedback that repair calls for.
 type repairPlan struct {
 	asks []envelope.Ask
 	// copies is how often to send it, since it may be lost too; 0 if it is not needed.
-	copies  int
-	overrun bool
+	copies            int
+	overrun, queueing bool
 }
 
 // overtaken notes a packet that was late rather than lost.
@@ -93,9 +97,12 @@ func (p *pull) planRepair(missing uint64, now time.Time) (plan repairPlan) {
 	}
 
 	queue := p.gauge.queue()
-	plan.overrun = len(plan.asks) > 0 && queue > burstQueue
-	if now.Sub(p.answeredAt) < openingSpell && queue > openingQueue && now.Sub(r.overrunAt) > p.gauge.roundTrip() {
-		plan.overrun, plan.copies, r.overrunAt = true, max(plan.copies, 1), now
+	plan.overrun = rest || len(plan.asks) > 0 && queue > burstQueue || len(plan.asks) >= 3 && queue > shallowQueue
+	switch {
+	case queue < openingQueue || now.Sub(p.answeredAt) > openingSpell:
+		r.toldQueue = 0
+	case queue > r.toldQueue && now.Sub(r.toldQueueAt) > p.gauge.roundTrip():
+		plan.queueing, plan.copies, r.toldQueue, r.toldQueueAt = true, max(plan.copies, 2), queue, now
 	}
 	return plan
 }
@@ -141,7 +148,7 @@ func copiesFor(asked, roundsLeft int, loss float64) int {
 	if asked == 0 && roundsLeft >= 3 {
 		return 1
 	}
-	needed := math.Log(residual) / math.Log(min(max(loss, 0.02), 0.9))
+	needed := math.Log(residual) / math.Log(min(max(loss, 0.05), 0.9))
 	copies := int(math.Ceil((needed - float64(asked)) / float64(max(1, roundsLeft))))
 	if asked >= 2 {
 		copies = max(copies, 2)

@@ -260,8 +260,11 @@ func (s *liveStream) dismiss(now time.Time) {
 		if !p.playing || p == s.main || p == s.incoming {
 			continue
 		}
-		harmful := p.loops() || p.gauge.congested(now) && s.sharesQueue(p, now)
-		if harmful || s.engine.passed(later(s.troubleAt, p.playedAt).Add(goodSpell), now) {
+		harms := s.harms(p, now)
+		if harms {
+			p.sharedUntil = now.Add(sharedRest)
+		}
+		if harms || p.loops() || s.engine.passed(later(s.troubleAt, p.playedAt).Add(goodSpell), now) {
 			p.pause(now)
 		}
 	}

@@ -18,6 +18,10 @@ const (
 	starvedSpell = 2 * time.Second
 	// badLoss keeps a host on two paths, once repair has fallen short.
 	badLoss = 0.1
+	// hopelessLoss on two paths at once is more than chance gives.
+	hopelessLoss = 0.45
+	// sharedRest is how long a helper that did harm is left alone.
+	sharedRest = 30 * time.Second
 )
 
 // primaryInputs returns the inputs of the primary upstream, if it has any.
@@ -73,9 +77,18 @@ func (s *liveStream) failing(now time.Time) bool {
 // in. The narrow link is then this node's own, and a second path would only
 // make it worse.
 func (s *liveStream) sharesQueue(p *pull, now time.Time) bool {
-	if s.main == nil || s.main == p || !s.main.good(now) || s.main.gauge.standing <= standingQueue {
+	if s.main == nil || s.main == p || !s.main.good(now) {
 		return false
 	}
-	g := &p.gauge
-	return now.Sub(g.rttAt) > 2*statusHurry || g.lastRTT-g.minRTT > s.main.gauge.standing/2
+	g, queue := &p.gauge, s.main.gauge.standing
+	return now.Before(p.sharedUntil) || queue > standingQueue && (now.Sub(g.rttAt) > 2*statusHurry || g.lastRTT-g.minRTT > queue/2)
+}
+
+// harms reports whether a helper only adds to the main's loss: it is congested
+// in the same queue or, as behind a policer, loses as much while repair fails.
+func (s *liveStream) harms(p *pull, now time.Time) bool {
+	if s.main == nil || !s.main.good(now) {
+		return false
+	}
+	return p.gauge.congested(now) && s.sharesQueue(p, now) || now.Sub(s.lostAt) < gaugeStep && min(p.gauge.loss(), s.main.gauge.loss()) > hopelessLoss
 }

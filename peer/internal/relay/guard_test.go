@@ -1,0 +1,161 @@
+package relay
+
+import (
+	"math"
+	"net/netip"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"charms/internal/netio"
+	"charms/internal/simnet"
+	"charms/peer/internal/envelope"
+	"charms/peer/internal/mesh"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+func TestAlteredAndReplayedDatagramsNeverReachAPlayer(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		_, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		r.net.Tap(func(p *simnet.Packet) bool {
+			replay, altered := *p, *p
+			replay.Data, altered.Data = slices.Clone(p.Data), slices.Clone(p.Data)
+			altered.Data[len(p.Data)/2]++
+			r.net.Inject(altered)
+			time.AfterFunc(500*ms, func() { r.net.Inject(replay) })
+			return true
+		})
+		time.Sleep(2 * time.Second)
+		r.net.Tap(nil)
+		time.Sleep(time.Second)
+		if v.whole(40 * ms); host.standing().Total != (protocol.LossCount{}) {
+			r.Errorf("counted %+v", host.standing().Total)
+		}
+	})
+}
+
+// discard counts what it is sent.
+type discard struct{ calls, runs int }
+
+func (d *discard) WriteBatch(batch []netio.Datagram) error {
+	d.calls, d.runs = d.calls+1, d.runs+len(batch)
+	return nil
+}
+
+// attached opens a session that plays, whose other end is the test.
+func attached(tb testing.TB, e *Engine, id protocol.SessionID, side protocol.Side, w netio.Writer) (send func([]byte)) {
+	key := protocol.Key("0123456789abcdef")
+	if err := e.Open(&protocol.Session{ID: id, Stream: lecture, Media: testMedia, Role: protocol.Main, Side: side, SendKey: key, ReceiveKey: key}); err != nil {
+		tb.Fatal(err)
+	}
+	var routes mesh.Routes
+	for i := range routes.Channels {
+		routes.Channels[i] = mesh.Route{Writer: w, Addr: netip.AddrPortFrom(netip.IPv6Loopback(), uint16(id))}
+	}
+	e.Route(id, routes)
+	sealer, _ := envelope.NewSealer(id, key)
+	batch := []netio.Datagram{{Data: make([]byte, 0, maxMTU)}}
+	send = func(frame []byte) {
+		batch[0].Data = slices.Grow(batch[0].Data[:0], len(frame)+envelope.Overhead)[:len(frame)+envelope.Overhead]
+		copy(batch[0].Data[envelope.HeaderSize:], frame)
+		sealer.Seal(batch[0].Data)
+		e.Receive(batch)
+	}
+	var opening protocol.Body = &protocol.Play{Turn: 1, Opening: true}
+	if side == protocol.SideHost {
+		opening = &protocol.Playing{Turn: 1, Lanes: []protocol.LaneStart{{Lane: 0}, {Lane: 1}, {Lane: 2}, {Lane: 3}}}
+	}
+	send(new(link).signalFrame(opening))
+	return send
+}
+
+func TestAPictureLeavesInOneCallWithoutAllocation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const hosts = 10
+		e, w := New(Config{Latency: time.Second}), &discard{}
+		publication, _ := e.Publish(lecture, testMedia)
+		for id := range protocol.SessionID(hosts) {
+			attached(t, e, id+1, protocol.SideRelayer, w)
+		}
+		picture, data := make([]stream.Heard, 15), make([]byte, 1100)
+		data[1] = 0x80
+		var id stream.ID
+		write := func() {
+			for i := range picture {
+				id++
+				picture[i].Packet = stream.Packet{Data: data, ID: id}
+			}
+			publication.Write(picture)
+			time.Sleep(40 * ms)
+		}
+		for range 400 {
+			write()
+		}
+		*w = discard{}
+		if allocations := testing.AllocsPerRun(99, write); allocations > 0 || w.calls != 100 || w.runs != 100*hosts {
+			t.Errorf("100 pictures took %d calls, %d runs and %.0f allocations each", w.calls, w.runs, allocations)
+		}
+	})
+}
+
+func TestAHostTakesPacketsWithoutAllocation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := New(Config{Latency: time.Second})
+		send := attached(t, e, 1, protocol.SideHost, &discard{})
+		reader := e.Read(lecture, stream.LiveEdge)
+		m, frame := envelope.Media{ID: 1, Size: 1100, Parts: 1, Payload: make([]byte, 1100)}, make([]byte, 1100+envelope.MediaHeaderSize)
+		read := 0
+		take := func() {
+			m.Put(frame)
+			send(frame)
+			m.Index, m.Prev, m.ID = m.Index+1, m.ID, m.ID+1
+			packets, _ := reader.Read(t.Context())
+			read += len(packets)
+			time.Sleep(3 * ms)
+		}
+		for range 5000 {
+			take()
+		}
+		if allocations := testing.AllocsPerRun(999, take); allocations > 0 || read != 6000 {
+			t.Errorf("%d packets read, with %.0f allocations each", read, allocations)
+		}
+	})
+}
+
+func TestTheLargestSignalFitsTheSmallestMTU(t *testing.T) {
+	anchor := protocol.Anchor{Lane: 127, Packets: make([]byte, 6*anchorNames), Age: math.MaxInt64}
+	l := link{signals: math.MaxUint32 - 1}
+	frame := l.signalFrame(&protocol.Play{Turn: math.MaxUint32, Anchors: slices.Repeat([]protocol.Anchor{anchor}, signalPiece)})
+	if size := len(frame) + envelope.Overhead; size > minMTU {
+		t.Errorf("a Play takes %d bytes", size)
+	}
+}
+
+// FuzzFrames is a peer that has the key and sends nonsense, to both ends of a link.
+func FuzzFrames(f *testing.F) {
+	media := make([]byte, envelope.MediaHeaderSize+2)
+	(&envelope.Media{Index: 3, ID: 5, Prev: 4, Size: 4, Parts: 2, Payload: []byte{1, 2}}).Put(media)
+	whole := make([]byte, envelope.MediaHeaderSize+12)
+	(&envelope.Media{ID: 1, Size: 12, Parts: 1, Flags: envelope.Key, Payload: make([]byte, 12)}).Put(whole)
+	reports, _ := envelope.MarshalReports(envelope.Reception{}, []envelope.Ask{{Index: 0, Copies: 9}})
+	f.Add(whole, media, envelope.AppendMark([]byte{byte(envelope.KindBeat)}, 0, 9))
+	f.Add(whole, (&envelope.Feedback{Clock: 1, Ask: true, RTCP: reports[0]}).Append(nil), (&envelope.Status{Turn: 1}).Append(nil))
+	f.Add(whole, new(link).signalFrame(&protocol.Play{Turn: 2, Anchors: []protocol.Anchor{{Age: 1}}}), []byte{byte(envelope.KindProbe), 0x40})
+	f.Fuzz(func(t *testing.T, a, b, c []byte) {
+		synctest.Test(t, func(t *testing.T) {
+			e := New(Config{Latency: time.Second})
+			up, down := attached(t, e, 1, protocol.SideHost, &discard{}), attached(t, e, 2, protocol.SideRelayer, &discard{})
+			for _, frame := range [][]byte{a, b, c} {
+				up(frame)
+				down(frame)
+				time.Sleep(600 * ms)
+				e.tick()
+			}
+			if s := e.Standings(); len(s) != 1 || s[0].Packets > 3 {
+				t.Fatalf("three frames left %+v", s)
+			}
+		})
+	})
+}

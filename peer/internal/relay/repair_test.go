@@ -1,0 +1,185 @@
+package relay
+
+import (
+	"testing"
+	"time"
+
+	"charms/internal/simnet"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+// hop is one relayer and one host that has played for a while.
+func hop(r *rig, link simnet.Link, e encoder) (dish, host *testNode, v *viewer) {
+	dish, host = r.dish(Config{}), r.node(link, Config{})
+	r.broadcast(e)
+	time.Sleep(time.Second)
+	r.link(dish, host, protocol.Main)
+	v = host.watch(stream.LiveEdge)
+	time.Sleep(3 * time.Second)
+	v.reset()
+	return dish, host, v
+}
+
+func TestRepairLosesNothing(t *testing.T) {
+	for name, c := range map[string]struct {
+		link     simnet.Link
+		encoder  encoder
+		p50, p99 time.Duration
+		cost     float64
+	}{
+		"clean":               {simnet.Link{Delay: 20 * ms}, encoder{}, 20 * ms, 20 * ms, 1.1},
+		"5%":                  {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{}, 65 * ms, 170 * ms, 1.2},
+		"5% in bursts":        {simnet.Link{Delay: 20 * ms, Loss: 0.05, Burst: 8}, encoder{}, 30 * ms, 350 * ms, 1.25},
+		"20%":                 {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{}, 130 * ms, 250 * ms, 1.5},
+		"20% at 200 ms":       {simnet.Link{Delay: 100 * ms, Loss: 0.2}, encoder{}, 600 * ms, 900 * ms, 1.6},
+		"5% at 700 ms":        {simnet.Link{Delay: 350 * ms, Loss: 0.05}, encoder{}, 1100 * ms, 1300 * ms, 1.4},
+		"20% of 300 kbit/s":   {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{rate: 300e3}, 65 * ms, 250 * ms, 1.8},
+		"5% of 15 Mbit/s":     {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{rate: 15e6}, 110 * ms, 170 * ms, 1.2},
+		"reordered and twice": {simnet.Link{Delay: 20 * ms, Jitter: 15 * ms, Duplicate: 0.1}, encoder{}, 36 * ms, 40 * ms, 1.15},
+		"split and lossy":     {simnet.Link{Delay: 20 * ms, Loss: 0.2, MTU: 1280}, encoder{size: 8000}, 150 * ms, 300 * ms, 1.55},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inRig(t, 1, func(r *rig) {
+				dish, host, v := hop(r, c.link, c.encoder)
+				cost := dish.cost(10 * time.Second)
+				v.whole(time.Second)
+				if p50, p99 := v.delay(0, 50), v.delay(0, 99); p50 > c.p50 || p99 > c.p99 || cost > c.cost {
+					r.Errorf("delay p50 %v (%v), p99 %v (%v); sent %.2fx (%.2f)", p50, c.p50, p99, c.p99, cost, c.cost)
+				}
+				if s := host.standing(); c.link.Loss > 0 && (s.Path.Repaired == 0 || s.Health != protocol.Repairing || s.Dish.Repaired > 0) {
+					r.Errorf("reported %+v", s.StreamReport)
+				}
+			})
+		})
+	}
+}
+
+// dropOnce loses the next datagrams from a node that the test picks.
+func dropOnce(r *rig, from *testNode, count int, picks func(size int) bool) {
+	r.net.Tap(func(p *simnet.Packet) bool {
+		if p.From == from.addr && count > 0 && picks(len(p.Data)) {
+			count--
+			return false
+		}
+		return true
+	})
+}
+
+func TestSoundDoesNotWaitForVideo(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		dish, _, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		dropOnce(r, dish, 7, func(size int) bool { return size > 1300 })
+		time.Sleep(time.Second)
+		v.whole(150 * ms)
+		if video, sound := v.delay(0, 100), v.delay(1, 100); video <= 20*ms || video > 120*ms || sound != 20*ms {
+			r.Errorf("video waited %v and sound %v", video, sound)
+		}
+	})
+}
+
+func TestLargePacketsCrossAPathThatNarrows(t *testing.T) {
+	for _, size := range []int{1328, 1472, 8000, 65000} {
+		inRig(t, 1, func(r *rig) {
+			_, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{size: size})
+			host.site.SetLink(simnet.Link{Delay: 20 * ms, MTU: 1280})
+			time.Sleep(3 * time.Second)
+			v.whole(600 * ms)
+		})
+	}
+}
+
+func TestWhatNoUpstreamHasIsGivenUpAtOnce(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		a, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		b := r.dish(Config{})
+		r.link(a, b, protocol.Backup)
+		r.link(b, a, protocol.Backup)
+		r.link(b, host, protocol.Backup)
+		time.Sleep(time.Second)
+		r.locked(func() { r.encoder.packet(0, 100, 0, false) })
+		time.Sleep(time.Second)
+		if s := v.seen(); s.lost != 1 || v.delay(0, 100) > 60*ms || b.load() > 0 {
+			r.Errorf("lost %d, waited %v, and the backup feeds %d", s.lost, v.delay(0, 100), b.load())
+		}
+		if got := a.standing().Dish; got != (protocol.LossCount{Unrepaired: 1}) {
+			r.Errorf("the dish counted %+v", got)
+		}
+	})
+}
+
+func TestANarrowLinkCausesNoStorm(t *testing.T) {
+	for name, queue := range map[string]time.Duration{"queue": 100 * ms, "policer": 10 * ms} {
+		t.Run(name, func(t *testing.T) {
+			inRig(t, 1, func(r *rig) {
+				dish, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+				backup := r.dish(Config{})
+				r.link(backup, host, protocol.Backup)
+				time.Sleep(time.Second)
+				host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6, Queue: queue})
+				before := backup.site.Counters().Sent
+				cost := dish.cost(15 * time.Second)
+				cost += float64(backup.site.Counters().Sent-before) * 8 / 15 / 2e6
+				if s := host.standing(); cost > 1.6 || s.Health != protocol.Narrow || s.Congestion.Unrepaired == 0 {
+					r.Errorf("sent %.2fx; reported %+v", cost, s.StreamReport)
+				}
+				host.site.SetLink(simnet.Link{Delay: 20 * ms})
+				time.Sleep(2 * time.Second)
+				v.reset()
+				time.Sleep(3 * time.Second)
+				if v.whole(60 * ms); v.delay(0, 100) > 60*ms || host.standing().Health != protocol.Healthy {
+					r.Errorf("once freed, it is %v behind and %s", v.delay(0, 100), host.standing().Health)
+				}
+			})
+		})
+	}
+}
+
+func TestBurstsAreSpreadOutForAShallowQueue(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		dish, _, v := hop(r, simnet.Link{Delay: 20 * ms, Down: 4e6, Queue: 10 * ms}, encoder{})
+		cost := dish.cost(20 * time.Second)
+		if v.whole(300 * ms); cost > 1.15 {
+			r.Errorf("sent %.2fx", cost)
+		}
+	})
+}
+
+func TestALateJoinerGetsTheLastKeyframe(t *testing.T) {
+	for _, down := range []int64{0, 3.2e6} {
+		inRig(t, 1, func(r *rig) {
+			dish, host := r.dish(Config{}), r.node(simnet.Link{Delay: 20 * ms, Down: down}, Config{})
+			r.broadcast(encoder{keyEvery: 50})
+			time.Sleep(3500 * ms)
+			r.link(dish, host, protocol.Main)
+			player, out := host.watch(stream.LastKeyframe), host.watch(stream.LiveEdge)
+			time.Sleep(150 * ms)
+			const atKeyframe, atJoin = 376, 662 // packet numbers
+			if s := player.seen(); s.received == 0 || s.first[0] != atKeyframe {
+				r.Errorf("the player began at %d", s.first[0])
+			}
+			time.Sleep(12 * time.Second)
+			player.whole(time.Second)
+			if first := out.seen().first[0]; first < atJoin {
+				r.Errorf("the live edge began at %d", first)
+			}
+			player.reset()
+			if time.Sleep(time.Second); player.delay(0, 100) > 70*ms {
+				r.Errorf("it stays %v behind", player.delay(0, 100))
+			}
+		})
+	}
+}
+
+func TestASlowPlayerSkipsToAKeyframe(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		_, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{keyEvery: 25})
+		slow := host.Read(lecture, stream.LiveEdge)
+		time.Sleep(15 * time.Second)
+		packets, err := slow.Read(r.ctx)
+		if err != nil || !packets[0].Gap || time.Since(packets[0].At) > time.Second {
+			r.Errorf("it goes on with %+v, %v", packets[0].At, err)
+		}
+		v.whole(40 * ms)
+	})
+}
