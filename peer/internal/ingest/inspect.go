@@ -12,7 +12,6 @@ import (
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sap"
 	"charms/peer/internal/sdp"
-	"charms/peer/internal/sequence"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -106,11 +105,11 @@ func (s *Source) whyNothing(ctx context.Context, listen time.Duration, warnings 
 func inspectSession(name protocol.StreamName, session sdp.Session) Inspection {
 	found := Inspection{Name: session.Media.Title, Stream: name, Warnings: session.Notes}
 	for i, track := range session.Media.Tracks {
-		inspected := InspectedTrack{
-			Kind:    track.Kind,
-			RTP:     !track.Bare,
-			Sources: []netip.Addr{},
-			Codecs:  append([]string{}, sequence.NewTrack(i, track).Codecs()...),
+		inspected := InspectedTrack{Kind: track.Kind, RTP: !track.Bare, Sources: []netip.Addr{}, Codecs: []string{}}
+		for _, format := range track.Formats {
+			if format.Encoding != "" {
+				inspected.Codecs = append(inspected.Codecs, format.Encoding)
+			}
 		}
 		if i < len(session.Inputs) {
 			in := session.Inputs[i]
@@ -140,7 +139,9 @@ func (f *feed) inspect() Inspection {
 		if span := f.lastAt.Sub(f.firstAt); span > 0 {
 			heard.BitsPerSecond = int64(8 * float64(stats.Bytes) / span.Seconds())
 		}
-		found.Media[i].Codecs = append([]string{}, track.Codecs()...)
+		if codecs := track.CodecsInTS(); len(codecs) > 0 {
+			found.Media[i].Codecs = codecs
+		}
 		found.Media[i].Heard = heard
 	}
 	return found

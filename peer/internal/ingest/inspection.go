@@ -36,7 +36,7 @@ type InspectedTrack struct {
 	// Sources and Excluded are the source filter.
 	Sources  []netip.Addr `json:"sources"`
 	Excluded []netip.Addr `json:"excluded,omitempty"`
-	// Codecs are those inside MPEG-TS, once it has been heard.
+	// Codecs are those declared or, once MPEG-TS has been heard, those inside it.
 	Codecs []string `json:"codecs"`
 	// Heard is nil unless the source was listened to.
 	Heard *Reception `json:"heard,omitempty"`
@@ -77,7 +77,10 @@ func (in Inspection) String() string {
 }
 
 func (t InspectedTrack) summary() string {
-	text := t.Kind + ", " + cmp.Or(strings.Join(t.Codecs, " + "), "an undeclared codec")
+	text := t.Kind
+	if len(t.Codecs) > 0 {
+		text += ", " + strings.Join(t.Codecs, " + ")
+	}
 	if t.RTP {
 		text += ", in RTP"
 	} else {

@@ -26,10 +26,9 @@ func bind(group netip.AddrPort, ifi net.Interface) (*net.UDPConn, error) {
 	file := os.NewFile(uintptr(fd), "multicast")
 	defer func() { _ = file.Close() }()
 
-	// Programs ask to share a port in either way. A refusal shows in the bind, if it matters.
+	// A refusal to share the port shows in the bind, if it matters.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
-	isolate(fd, family, ifi)
+	prepare(fd, family, ifi)
 	if err := unix.Bind(fd, local); err != nil {
 		return nil, os.NewSyscallError("bind", err)
 	}

@@ -10,9 +10,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// isolate keeps a socket from hearing its group where only another socket has
+// prepare keeps a socket from hearing its group where only another socket has
 // joined it. Old kernels refuse the options for IPv6, and hear a little more.
-func isolate(fd, family int, ifi net.Interface) {
+//
+// It must not set SO_REUSEPORT: some kernels then give a group's packet to any
+// one of the sockets that share the address, whichever interface that has joined on.
+func prepare(fd, family int, ifi net.Interface) {
 	if family == unix.AF_INET {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0)
 		return
@@ -65,7 +68,7 @@ func readCounters(v4 bool) counters {
 // readTable reads a file of /proc/net: lines of "name value", or a line of
 // names above a line of values. A missing file counts nothing.
 func readTable(name string) map[string]int64 {
-	data, _ := os.ReadFile("/proc/net/" + name)
+	data, _ := os.ReadFile("/proc/thread-self/net/" + name)
 	table := map[string]int64{}
 	var names []string
 	for line := range strings.Lines(string(data)) {

@@ -137,23 +137,14 @@ func (t *Track) Description() (track protocol.Track, changed bool) {
 // Stats returns the counts so far.
 func (t *Track) Stats() Stats { return t.stats }
 
-// Codecs names the track's encodings or, for TS, those in its program table.
-func (t *Track) Codecs() []string {
+// CodecsInTS names the streams in a TS track's program table, once that has come.
+func (t *Track) CodecsInTS() []string {
 	for _, scanner := range []*tsScanner{t.bare.scanner, t.pictures.scanner} {
 		if scanner != nil && len(scanner.tables.codecs) > 0 {
 			return slices.Clone(scanner.tables.codecs)
 		}
 	}
-	var names []string
-	if t.current.Bare {
-		names = append(names, encodingTS)
-	}
-	for _, f := range t.current.Formats {
-		if f.Encoding != "" {
-			names = append(names, f.Encoding)
-		}
-	}
-	return names
+	return nil
 }
 
 // adoptForm follows the bytes where they are TS in another form than described.

@@ -240,7 +240,7 @@ func TestKeyframesInTS(t *testing.T) {
 		if bare.last(t, picture).Key != c.key || wrapped.last(t, rtpPacket(1, 2, 0, picture...)).Key != c.key {
 			t.Errorf("%s: key is not %v", name, c.key)
 		}
-		if got := wrapped.Codecs(); c.streamType == h264 && !slices.Equal(got, []string{"opus", "H264"}) {
+		if got := wrapped.CodecsInTS(); c.streamType == h264 && !slices.Equal(got, []string{"opus", "H264"}) {
 			t.Errorf("codecs %q", got)
 		}
 	}
