@@ -121,7 +121,8 @@ func (c *Cutter) fits(f frames.Frame) bool {
 	case f.Video:
 		step := f.DTS - p.held.DTS
 		newSound := f.Key && near(c.lastSound, f) && !c.lastSound.Format.Same(p.audio)
-		return f.Format.Same(p.video) && step > 0 && step < maxHole && !newSound
+		newDecoder := f.Open && (p.broken || f.AfterLoss) || !f.Format.Same(p.video)
+		return step > 0 && step < maxHole && !newSound && !newDecoder
 	case !f.Format.Same(p.audio):
 		return p.video != nil // it waits for the next keyframe
 	default:
@@ -173,7 +174,7 @@ func (c *Cutter) open() {
 		return
 	}
 	for _, f := range waiting {
-		if f.Video && f.DTS > c.period.held.DTS && c.fits(f) || !f.Video && c.fits(f) {
+		if c.fits(f) { // which the keyframe does not, as the period holds it already
 			c.period.add(f)
 		}
 	}

@@ -34,6 +34,7 @@ type period struct {
 	firstShown   time.Duration
 
 	held       frames.Frame // the latest picture, whose duration the next one tells
+	broken     bool         // pictures are left out until a keyframe
 	mute       bool         // no sound is coming
 	soundTicks int64        // where the sound ends
 
@@ -88,8 +89,11 @@ func (p *period) add(f frames.Frame) {
 }
 
 func (p *period) addPicture(next frames.Frame) {
-	if next.PTS < p.firstShown {
-		return // it leads an open GOP, and refers to a picture that we never had
+	// A browser stops at a picture that refers to one it never had: any from a
+	// loss to the next keyframe, and those that lead a first, open GOP.
+	p.broken = (p.broken || next.AfterLoss) && !next.Key
+	if p.broken || next.PTS < p.firstShown {
+		return
 	}
 	f := p.held
 	p.held = next

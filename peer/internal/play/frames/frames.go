@@ -54,8 +54,13 @@ type Frame struct {
 	Video  bool
 	// Key marks a picture that decoding can start at; it has its parameter sets.
 	// The first picture is one.
-	Key      bool
-	PTS, DTS time.Duration
+	Key bool
+	// Open marks a keyframe that is no IDR picture, and so does not reset a decoder.
+	Open bool
+	// AfterLoss says that a picture before this one is missing, so that those up
+	// to the next keyframe may not decode.
+	AfterLoss bool
+	PTS, DTS  time.Duration
 	// Duration is known for sound only.
 	Duration time.Duration
 	// Units holds a picture's NAL units, or the one frame of sound.

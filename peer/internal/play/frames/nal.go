@@ -53,6 +53,15 @@ func roleOf(codec Codec, unit []byte) role {
 	return roleOther
 }
 
+// startsPicture reports whether a slice is its picture's first.
+func startsPicture(codec Codec, slice []byte) bool {
+	head := 1
+	if codec == H265 {
+		head = 2
+	}
+	return len(slice) > head && slice[head]&0x80 != 0
+}
+
 // isIntra reports whether an H.264 slice refers to no other picture.
 func isIntra(slice []byte) bool {
 	pos := 8

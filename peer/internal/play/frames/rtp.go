@@ -123,8 +123,10 @@ type accessUnits struct {
 
 func (a *accessUnits) take(p *rtptime.Packet) {
 	// Loss may have taken the end of the picture in hand. Whether it took the
-	// start of the next shows in that one's fragments.
-	a.damaged = a.damaged || p.Missing > 0 && a.size > 0
+	// start of the next shows in that one's first slice.
+	if p.Missing > 0 {
+		a.lost, a.damaged = true, a.size > 0
+	}
 	if p.Timestamp != a.stamp {
 		a.finish()
 	}
@@ -151,7 +153,9 @@ func (a *accessUnits) addPiece(p piece) {
 }
 
 func (a *accessUnits) finish() {
-	if !a.damaged && !a.open {
+	if a.damaged || a.open {
+		a.lost = true
+	} else {
 		a.add(a.units, a.pts)
 	}
 	a.units, a.size, a.open, a.damaged = nil, 0, false, false

@@ -43,9 +43,13 @@ func newFromTS(lane stream.Lane, bare bool, emit func(Frame)) *fromTS {
 func (e *fromTS) Codecs() (video, audio Codec) { return e.video, e.audio }
 
 func (e *fromTS) Write(p stream.Packet) {
-	if p.Lane == e.lane {
-		e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
+	if p.Lane != e.lane {
+		return
 	}
+	if p.Gap {
+		e.demuxer.Lose()
+	}
+	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
 }
 
 func (e *fromTS) choose(elements []mpegts.Element) map[uint16]func(mpegts.PES) {
@@ -96,6 +100,7 @@ func annexBReceiver(v *pictures) func(mpegts.PES) {
 		if pts += usualStep / 2; pes.Timed {
 			pts = pes.Time
 		}
+		v.lost = v.lost || pes.Gap
 		units := bytes.SplitN(bytes.Clone(pes.Data), []byte{0, 0, 1}, maxUnits)[1:]
 		for i, unit := range units {
 			units[i] = bytes.TrimRight(unit, "\x00")

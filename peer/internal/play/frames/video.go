@@ -18,8 +18,8 @@ const (
 	usualDepth = 2
 	// usualStep spaces the first decoding times, before any step is known.
 	usualStep = 40 * time.Millisecond
-	// maxStepBack is further than any reordering goes; beyond it the clock has jumped.
-	maxStepBack = 500 * time.Millisecond
+	// maxStep is further than any reordering goes; beyond it the clock has jumped.
+	maxStep = 500 * time.Millisecond
 )
 
 // pictures makes frames of access units.
@@ -29,6 +29,7 @@ type pictures struct {
 	sets   [rolePPS + 1][]byte // the latest, by role
 	format *Format             // nil until a keyframe has come
 	order  order
+	lost   bool // something is missing since the last picture
 }
 
 // learn notes a unit if it is a parameter set.
@@ -45,6 +46,9 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 	units = slices.DeleteFunc(units, func(unit []byte) bool { return len(unit) == 0 || roleOf(v.codec, unit) == roleSkip })
 	for _, unit := range units {
 		r := roleOf(v.codec, unit)
+		if (r == roleKey || r == roleSlice) && !has[roleKey] && !has[roleSlice] && v.lost && !startsPicture(v.codec, unit) {
+			return
+		}
 		if v.codec == H264 {
 			intra = intra || r == roleSlice && !has[roleSlice] && isIntra(unit)
 			recovery = recovery || isRecoveryPoint(unit)
@@ -62,7 +66,12 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 		units = v.withSets(units, has)
 	}
 	if v.format != nil {
-		v.emit(Frame{Format: v.format, Video: true, Key: key, PTS: pts, DTS: v.order.next(pts), Units: units})
+		afterLoss := v.lost || !v.order.begun
+		v.lost = false
+		v.emit(Frame{
+			Format: v.format, Video: true, Key: key, Open: key && !has[roleKey], AfterLoss: afterLoss,
+			PTS: pts, DTS: v.order.next(pts, key), Units: units,
+		})
 	}
 }
 
@@ -104,18 +113,20 @@ func (v *pictures) withSets(units [][]byte, has [roleOther + 1]bool) [][]byte {
 type order struct {
 	depth   int
 	waiting []time.Duration // sorted
-	last    time.Duration
+	last    time.Duration   // the last decoding time
+	latest  time.Duration   // the highest presentation time
 	begun   bool
 }
 
-func (o *order) next(pts time.Duration) time.Duration {
-	if !o.begun || pts < o.last-maxStepBack {
-		o.begun, o.waiting = true, o.waiting[:0]
+func (o *order) next(pts time.Duration, key bool) time.Duration {
+	if !o.begun || pts < o.last-maxStep || key && pts > o.latest+maxStep {
+		o.begun, o.waiting, o.latest = true, o.waiting[:0], pts
 		for i := o.depth; i > 0; i-- {
 			o.waiting = append(o.waiting, pts-time.Duration(i)*usualStep)
 		}
 		o.last = pts - time.Duration(o.depth+1)*usualStep
 	}
+	o.latest = max(o.latest, pts)
 	at, _ := slices.BinarySearch(o.waiting, pts)
 	o.waiting = slices.Insert(o.waiting, at, pts)
 	if pts < o.last && o.depth < maxDepth {

@@ -58,6 +58,13 @@ func (d *Demuxer) Write(packets []byte) {
 	}
 }
 
+// Lose says that packets are missing, which their four-bit counters may not show.
+func (d *Demuxer) Lose() {
+	for _, a := range d.streams {
+		a.data, a.gap = a.data[:0], true
+	}
+}
+
 func (d *Demuxer) add(a *assembly, h header) {
 	step := (h.counter - a.counter) & 0x0f
 	if a.counted && step == 0 && !h.start {

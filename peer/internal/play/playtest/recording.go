@@ -1,0 +1,106 @@
+package playtest
+
+import (
+	"context"
+	"encoding/binary"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"charms/internal/clip"
+	"charms/peer/internal/play/frames"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+// Epoch is when the first packet of a recording arrives.
+var Epoch = time.Date(2026, time.January, 5, 9, 0, 0, 0, time.UTC)
+
+// Recording is a stretch of a stream, as one run of an encoder sent it.
+type Recording struct {
+	Media   protocol.Media
+	Packets []stream.Packet
+	// File holds the same pictures and sound, if an encoder made the recording.
+	File string
+}
+
+// Clip records the embedded clip: 25 pictures and 46.875 frames of sound a second.
+func Clip(length time.Duration, seed uint64) Recording {
+	r := Recording{Media: clip.Media()}
+	for p := range clip.Packets(Epoch, seed) {
+		if p.Due >= length {
+			break
+		}
+		r.Packets = append(r.Packets, stream.Packet{Lane: stream.Lane(p.Offset), Data: p.Data, At: Epoch.Add(p.Due)})
+	}
+	r.markKeys()
+	return r
+}
+
+// Stamp returns an RTP packet's timestamp.
+func Stamp(data []byte) uint32 { return binary.BigEndian.Uint32(data[4:]) }
+
+// markKeys marks the first packet of each keyframe of the first track.
+func (r Recording) markKeys() {
+	first := -1
+	for i, p := range r.Packets {
+		if p.Lane != 0 {
+			continue
+		}
+		if first < 0 || Stamp(p.Data) != Stamp(r.Packets[first].Data) {
+			first = i
+		}
+		if _, key := frames.Scan(r.Media.Tracks[0].Formats[0], p.Data[12:]); key {
+			r.Packets[first].Key = true
+		}
+	}
+}
+
+// Describe returns the media.
+func (r Recording) Describe() protocol.Media { return r.Media }
+
+// Then appends another run, after a silence.
+func (r Recording) Then(silence time.Duration, next Recording) Recording {
+	shift := r.Packets[len(r.Packets)-1].At.Add(silence).Sub(Epoch)
+	r.Packets = slices.Clone(r.Packets)
+	for _, p := range next.Packets {
+		p.At = p.At.Add(shift)
+		r.Packets = append(r.Packets, p)
+	}
+	return r
+}
+
+// Without drops packets, by their lane and their time from the start.
+func (r Recording) Without(drop func(lane stream.Lane, at time.Duration) bool) Recording {
+	r.Packets = slices.DeleteFunc(slices.Clone(r.Packets), func(p stream.Packet) bool { return drop(p.Lane, p.At.Sub(Epoch)) })
+	return r
+}
+
+// Play writes the packets at their pace.
+func (r Recording) Play(ctx context.Context, s *Stream) {
+	start := time.Now()
+	for _, p := range r.Packets {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(p.At.Sub(Epoch) - time.Since(start)):
+			s.Write(p)
+		}
+	}
+}
+
+// Loop plays the recording again and again, like an encoder that keeps
+// restarting with the same numbers, until stop is called or the test ends.
+func (r Recording) Loop(tb testing.TB, s *Stream) (stop func()) {
+	ctx, cancel := context.WithCancel(tb.Context())
+	var playing sync.WaitGroup
+	playing.Go(func() {
+		for ctx.Err() == nil {
+			r.Play(ctx, s)
+		}
+	})
+	stop = func() { cancel(); playing.Wait() }
+	tb.Cleanup(stop)
+	return stop
+}

@@ -1,0 +1,70 @@
+package rtsp
+
+import (
+	"context"
+	"net"
+	"strings"
+	"testing"
+
+	"charms/peer/internal/play/playtest"
+)
+
+// serve returns the address of a server that ends with the test, leaving no reader open.
+func serve(t *testing.T, library *playtest.Library) string {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	done := make(chan error)
+	go func() { done <- Serve(t.Context(), listener, library, quiet) }()
+	t.Cleanup(func() {
+		if err := <-done; err != nil || library.Readers() != 0 {
+			t.Errorf("Serve returned %v with %d readers open", err, library.Readers())
+		}
+	})
+	return listener.Addr().String()
+}
+
+// broadcast loops a recording of two seconds, so that every player sees the encoder restart.
+func broadcast(t *testing.T, r playtest.Recording) (url string, library *playtest.Library) {
+	t.Helper()
+	library = playtest.NewLibrary()
+	r.Loop(t, library.Publish("maths 1/2", r.Media))
+	return "rtsp://" + serve(t, library) + "/maths%201%2F2", library
+}
+
+func TestPlayersDecodeAcrossRestarts(t *testing.T) {
+	const options = playtest.H264 + " " + playtest.AAC
+	elementary, _ := broadcast(t, playtest.EncodeRTP(t, options, ""))
+	for _, transport := range []string{"udp", "tcp"} {
+		t.Run("ffmpeg "+transport, func(t *testing.T) {
+			t.Parallel()
+			r := playtest.EncodeRTP(t, options, "")
+			url, library := broadcast(t, r)
+			playtest.Decode(t, "-rtsp_transport", transport, "-i", url, "-frames:v", "60").Want(t, r.File, 60, 60)
+			ctx, cancel := context.WithTimeout(t.Context(), playtest.Patience)
+			defer cancel()
+			if library.WaitReaders(ctx, 0) != nil {
+				t.Error("the stream is still held after the player has left")
+			}
+		})
+		t.Run("GStreamer "+transport, func(t *testing.T) {
+			t.Parallel()
+			out, _ := playtest.Run(t, "gst-launch-1.0", strings.Fields("-v rtspsrc latency=200 name=s protocols="+transport+" location="+elementary+
+				" s. ! rtph264depay ! avdec_h264 ! identity eos-after=71 ! fakesink silent=false name=pictures"+
+				" s. ! rtpmp4gdepay ! avdec_aac ! identity eos-after=111 ! fakesink silent=false name=sounds")...)
+			pictures, sounds := strings.Count(out, "pictures: last-message = chain"), strings.Count(out, "sounds: last-message = chain")
+			if pictures < 52 || sounds < 100 {
+				t.Errorf("decoded %d pictures and %d frames of sound", pictures, sounds)
+			}
+		})
+	}
+	t.Run("ffmpeg TS", func(t *testing.T) {
+		t.Parallel()
+		r := playtest.EncodeTS(t, options, 1000)
+		url, _ := broadcast(t, r)
+		d := playtest.Decode(t, "-analyzeduration", "500000", "-rtsp_transport", "tcp", "-i", url, "-frames:v", "20")
+		d.Want(t, r.File, 20, 10)
+	})
+}
