@@ -14,6 +14,8 @@ import (
 const (
 	// mirrorEvery keeps the views well within a second of the overlay.
 	mirrorEvery = 200 * time.Millisecond
+	// mirrorRetry is slower, since each try after a failure writes the whole picture.
+	mirrorRetry = time.Second
 	// aliveEvery is how often an idle server shows that it still runs.
 	aliveEvery = 5 * time.Second
 	// partingTimeout bounds the last write of a server that stops.
@@ -48,17 +50,26 @@ func (m *Mirror) Run(ctx context.Context, snapshot func() *live.Picture) {
 	tidier.Go(func() { m.store.keepTidy(ctx) })
 	defer tidier.Wait()
 
-	t := &term{Mirror: m, id: rand.Int64(), tables: newLiveTables()}
+	t := &term{Mirror: m, id: rand.Int64()}
 	trouble := trouble{log: m.store.log, what: "updating the views and history"}
 	ticker := time.NewTicker(mirrorEvery)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		if err := t.flush(ctx, snapshot(), true); ctx.Err() == nil {
+		err := t.flush(ctx, snapshot(), true)
+		if ctx.Err() == nil {
 			trouble.note(err)
+		}
+		next := ticker.C
+		switch {
+		case errors.Is(err, errDeposed):
+			// If ctx outlasts a lease, the claim was that of a former leader, come late.
+			next, t.claimed = time.After(leaseTimeout), false
+		case err != nil && !errors.Is(err, ErrBusy):
+			next = time.After(mirrorRetry)
 		}
 		select {
 		case <-ctx.Done():
-		case <-ticker.C:
+		case <-next:
 		}
 	}
 	parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), partingTimeout)

@@ -199,6 +199,10 @@ func TestLocksInAShellStallNothing(t *testing.T) {
 		expect(t, s, "SELECT stream FROM v_offers", "during a lock")
 		expect(t, s, "SELECT kind FROM v_events WHERE kind LIKE '%air' ORDER BY id", "on-air", "off-air")
 
+		newTerm(s, 1).show(t, live.Picture{}) // a former leader's last word
+		time.Sleep(aliveEvery + leaseTimeout + time.Second)
+		expect(t, s, "SELECT stream FROM v_offers", "during a lock")
+
 		m.Sample(live.Sample{At: time.Now(), Node: 1})
 		stop()
 		mirror.Wait()
