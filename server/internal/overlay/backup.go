@@ -26,6 +26,8 @@ const (
 	doubtAfter = time.Second
 	// backupEvery is how often a good backup is compared with others.
 	backupEvery = 30 * time.Second
+	// enoughLooks ends a search that has found a backup with room.
+	enoughLooks = 48
 	// maxLocalBackups bounds the idle links that a relayer keeps alive on its LAN.
 	maxLocalBackups = 64
 )
@@ -54,7 +56,7 @@ func (o *Overlay) placeBackup(h *seat) {
 	if kept.price() >= costDoubtful && h.backupRetry.tries == 0 {
 		h.backupRetry.at = time.Time{}
 	}
-	if len(h.ups) >= maxUps || !o.reached(h, h.backupRetry.at) {
+	if len(h.ups) >= maxUps || !o.reached(h, later(h.backupRetry.at, h.node.restUntil)) {
 		return
 	}
 	c := v.findBackup()
@@ -66,7 +68,7 @@ func (o *Overlay) placeBackup(h *seat) {
 		}
 	case !ripe:
 	case kept.reserved && kept.cost < costDoubtful:
-		h.backupRetry = retry{at: o.now.Add(spread(h.node, backupEvery))}
+		h.backupRetry = retry{at: o.now.Add(h.paced(backupEvery))}
 		o.wake(h, h.backupRetry.at)
 	default:
 		if kept.found() && kept.cost < costDoubtful && h.backupRetry.tries > 0 {
@@ -175,7 +177,7 @@ func (v backupSurvey) findBackup() choice {
 			if i <= v.main.depth {
 				depth = v.main.depth - i
 			}
-			if v.best.price() > least+v.levelCost(depth) {
+			if v.best.price() > least+v.levelCost(depth) && !(v.best.reserved && v.looked > enoughLooks) {
 				v.scan(f.level(r, depth), v.weigh)
 			}
 		}

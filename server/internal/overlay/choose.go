@@ -17,7 +17,7 @@ const (
 	rttPerPoint     = 4 * time.Millisecond // so a hop is worth 80 ms
 	costFullLoad    = 10
 	costUnsure      = 15  // the punch may fail
-	costPerStrike   = 25  // its last punches did
+	costPerMiss     = 25  // its last punches did
 	costAiling      = 150 // its own feed is in trouble
 	costReserve     = 300 // the host would take room that backups count on
 	costTooDeep     = 600
@@ -30,7 +30,7 @@ const (
 	clearGain       = 32 // what a move must save: more than a hop, or load, can give alone
 	unaffordable    = 1 << 30
 	looksPerList    = 256 // bounds the relayers of one level that a search looks at
-	choicesPerLevel = 24  // … and those that it weighs
+	choicesPerLevel = 12  // … and those that it weighs
 )
 
 // choice is a relayer that a host could be given. The zero value is none.
@@ -60,6 +60,8 @@ type survey struct {
 	mark uint64
 	// best needs a plain punch, and searched a port search.
 	best, searched choice
+	// looked counts the relayers that scans have looked at.
+	looked int
 	// barred is set if a relayer with room could not be reached.
 	barred bool
 }
@@ -87,11 +89,11 @@ func (v *survey) keep(c choice) {
 	}
 }
 
-// scan weighs part of a list, and reports nothing: the survey keeps the best.
+// scan weighs part of a list. weigh keeps the best, and reports whether the relayer was a real choice.
 func (v *survey) scan(list *set[*seat], weigh func(*seat) bool) {
 	weighed := 0
 	for r := range list.sample(v.seed, looksPerList) {
-		if weigh(r) {
+		if v.looked++; weigh(r) {
 			if weighed++; weighed == choicesPerLevel {
 				return
 			}
@@ -194,7 +196,7 @@ func (o *Overlay) linkCost(r, h *seat, up *session, local bool) int {
 
 // riskCost weighs what speaks against taking a relayer anew, though not for leaving it.
 func (s *seat) riskCost(way route) int {
-	cost := min(s.node.strikes, 4) * costPerStrike
+	cost := min(s.node.misses, 4) * costPerMiss
 	if way.verdict == nat.Try {
 		cost += costUnsure
 	}

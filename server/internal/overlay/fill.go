@@ -29,7 +29,7 @@ func (o *Overlay) placeFills(h *seat) {
 			good++
 		}
 	}
-	for ; good < fillsPerDish && len(h.ups) < maxUps; good++ {
+	for ; good < fillsPerDish && len(h.ups) < maxUps && o.reached(h, h.node.restUntil); good++ {
 		c := o.findFill(h)
 		if !c.found() {
 			if h.stream.dishes.len() > len(h.ups)+1 || h.stream.seats.len() > smallStream {

@@ -60,7 +60,7 @@ func (o *Overlay) improve(h *seat) {
 	if o.runTrial(h) || !o.movable(h) || !o.reached(h, h.trial.compareAt) {
 		return
 	}
-	h.trial.compareAt = o.now.Add(spread(h.node, improveEvery))
+	h.trial.compareAt = o.now.Add(h.paced(improveEvery))
 	o.wake(h, h.trial.compareAt)
 	if c := o.betterMain(h); c.found() {
 		h.movedAt = o.now
@@ -79,7 +79,7 @@ func (o *Overlay) improve(h *seat) {
 func (o *Overlay) movable(h *seat) bool {
 	n := h.node
 	return n.ready && !n.suspect && !n.leaving && n.narrowUntil.IsZero() && h.main != nil && h.next == nil && h.depth != unrooted &&
-		!h.stream.swap.involves(h) && o.reached(h, h.movedAt.Add(moveEvery))
+		!h.stream.swap.involves(h) && o.reached(h, later(h.movedAt.Add(moveEvery), n.restUntil))
 }
 
 // runTrial takes the next step of a round of probes, and reports whether one is under way.
@@ -182,7 +182,12 @@ func (o *Overlay) betterMain(h *seat) choice {
 	}
 	c := o.findMain(h).best
 	cost := depthCost(main.relayer.depth, limit, true) + o.linkCost(main.relayer, h, main, main.local)
-	if c.found() && c.cost+clearGain <= cost && (c.reserved || c.route.local || h.depth > limit) {
+	switch {
+	case !c.found() || c.cost+clearGain > cost:
+	case c.route.local && !main.local:
+		return c
+	case c.relayer.depth > main.relayer.depth && c.relayer.depth+1+h.height() > limit:
+	case c.reserved || h.depth > limit:
 		return c
 	}
 	return choice{}

@@ -40,27 +40,22 @@ func (o *Overlay) planLastResort(h *seat) *session {
 			if up := h.upFrom(r); up != nil {
 				return up
 			}
-			if len(h.ups) >= maxUps || o.wouldLoop(r, h) {
-				continue
+			if len(h.ups) < maxUps && !o.wouldLoop(r, h) && o.feedLastResort(r, h) {
+				return o.plan(r, h, way, false)
 			}
-			// Planned first, so that the last resort is not fed through the host.
-			s := o.plan(r, h, way, false)
-			if o.feedLastResort(r) {
-				return s
-			}
-			o.close(s, "")
 		}
 	}
 	return nil
 }
 
-// feedLastResort reports whether the last resort has a main, or can be given one.
-func (o *Overlay) feedLastResort(r *seat) bool {
+// feedLastResort reports whether the last resort has a main, or can be given
+// one that does not depend on the host that needs it.
+func (o *Overlay) feedLastResort(r, needy *seat) bool {
 	if r.feed() != nil {
 		return true
 	}
 	c := o.findMain(r).best
-	if !c.found() {
+	if !c.found() || o.wouldLoop(c.relayer, needy) {
 		return false
 	}
 	if !r.subscribed {

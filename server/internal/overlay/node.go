@@ -38,8 +38,10 @@ type node struct {
 
 	// failures are its punches as a host that failed, by relayer.
 	failures map[protocol.NodeID]failure
-	// strikes counts its failed punches since one last succeeded.
-	strikes int
+	// strikes and misses count its failed punches, as a host and as a relayer,
+	// since one last succeeded. Until restUntil it tries none that it can do without.
+	strikes, misses int
+	restUntil       time.Time
 	// searches counts the port searches that it takes part in.
 	searches int
 	// probingUntil is set while it measures a path.
@@ -202,6 +204,8 @@ func (o *Overlay) wakeHosts(n *node, at time.Time) {
 		}
 	}
 }
+
+func (n *node) clearStrikes() { n.strikes, n.misses, n.restUntil = 0, 0, time.Time{} }
 
 func (n *node) isLastResort() bool { return n.acts == protocol.RoleLastResort }
 

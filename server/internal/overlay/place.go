@@ -38,7 +38,7 @@ func (o *Overlay) placeMain(h *seat) {
 			o.close(h.next, "its relayer can no longer take hosts")
 		}
 	default:
-		if o.mustLeave(h) && o.reached(h, h.mainRetry.at) {
+		if o.mustLeave(h) && o.reached(h, h.mainRetry.at) && (h.main.relayer.node.unfit() != "" || o.reached(h, h.node.restUntil)) {
 			o.replaceMain(h)
 		}
 	}
@@ -58,7 +58,7 @@ func (o *Overlay) placeFirst(h *seat) bool {
 		st.queue.add(h, h.slots(o.config.UplinkShare))
 		return false
 	}
-	struck := h.node.strikes >= strikesOut && (!best.found() || h.upFrom(best.relayer) == nil)
+	struck := h.node.strikes >= strikesOut && !(best.found() && h.linkedTo(best.relayer))
 	switch {
 	case struck && o.useLastResort(h):
 	case best.found():
@@ -133,7 +133,8 @@ func (o *Overlay) hedge(h *seat) {
 			return
 		}
 	}
-	if next.unsure && !next.tunnel && len(h.ups) == 1 && o.reached(h, next.created.Add(hedgeAfter)) && !o.findMain(h).best.found() {
+	doubt := next.unsure || h.node.strikes > 0
+	if doubt && !next.tunnel && len(h.ups) == 1 && o.reached(h, next.created.Add(hedgeAfter)) && !o.findMain(h).best.found() {
 		if s := o.planLastResort(h); s != nil {
 			o.announce(s)
 		}
@@ -174,11 +175,6 @@ func (o *Overlay) troubled(h *seat) bool {
 func (o *Overlay) replaceMain(h *seat) {
 	old, v := h.main, o.findMain(h)
 	onLastResort := old.relayer.node.isLastResort()
-	if onLastResort && h.node.strikes >= strikesOut+quickSearches && h.mainRetry.tries == 0 {
-		h.mainRetry = retry{at: o.now.Add(moveEvery), tries: 1}
-		o.wake(h, h.mainRetry.at)
-		return
-	}
 	troubled := o.troubled(h)
 	switch {
 	case v.best.found():

@@ -50,7 +50,8 @@ func (o *Overlay) setProfile(n *node, m *protocol.Profile) {
 		o.config.Recorder.Measured(n.ID, p.Uplink)
 	}
 	if !reflect.DeepEqual(old.Reach, p.Reach) || n.network.site != siteOf(o.publicAddr(n)) {
-		n.network, n.strikes = networkOf(p.Reach, o.publicAddr(n), o.next()), 0
+		n.network = networkOf(p.Reach, o.publicAddr(n), o.next())
+		n.clearStrikes()
 		o.recheckSessions(n, moved(old.Reach, p.Reach))
 	} else if !first && old.Uplink == p.Uplink && old.Relay == p.Relay && old.MaxHosts == p.MaxHosts {
 		return

@@ -78,9 +78,15 @@ type retry struct {
 	tries int
 }
 
+// paced stretches the time between searches that can wait, so that beyond
+// 2,000 seats a stream makes no more of them a second.
+func (s *seat) paced(d time.Duration) time.Duration {
+	return spread(s.node, d*time.Duration(1+s.stream.seats.len()/2000))
+}
+
 // putOff waits 1, 2, 4 and then 8 s.
 func (o *Overlay) putOff(h *seat, r *retry) {
-	r.at = o.now.Add(spread(h.node, time.Second<<min(r.tries, 3)))
+	r.at = o.now.Add(h.paced(time.Second<<min(r.tries, 3)))
 	r.tries++
 	o.wake(h, r.at)
 }
@@ -164,6 +170,12 @@ func (s *seat) feed() *session {
 		return s.main
 	}
 	return s.next
+}
+
+// linkedTo reports whether the seat has an open link from a relayer.
+func (s *seat) linkedTo(r *seat) bool {
+	up := s.upFrom(r)
+	return up != nil && up.state == protocol.Active
 }
 
 // upFrom returns the seat's session with a relayer, or nil.

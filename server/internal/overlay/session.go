@@ -203,7 +203,8 @@ func (o *Overlay) markOpen(s *session, end int, m *protocol.SessionState) {
 	s.countSearch(-1)
 	s.state, s.opened, s.deadline = protocol.Active, o.now, time.Time{}
 	if !s.tunnel {
-		s.host.node.strikes, s.relayer.node.strikes = 0, 0
+		s.host.node.clearStrikes()
+		s.relayer.node.clearStrikes()
 	}
 	if s == s.host.next {
 		o.awaitSwitch(s)
@@ -229,7 +230,10 @@ func (o *Overlay) fail(s *session, reason string) {
 		first = time.Second // there is nothing else to try
 	} else {
 		host.strikes++
-		relayer.strikes++
+		relayer.misses++
+		if host.strikes >= quickSearches {
+			host.restUntil = o.now.Add(first << min(host.strikes-quickSearches, 5))
+		}
 	}
 	o.avoid(s, first, "a punch between the two failed")
 	o.record(host, live.Event{Kind: live.EventPunchFailed, Stream: s.host.stream.name, To: relayer.Name, Detail: reason})

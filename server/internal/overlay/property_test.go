@@ -1,0 +1,180 @@
+package overlay
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"charms/protocol"
+)
+
+// The world checks the invariants after every event: no loop, no main beyond a
+// limit, and every count and list true.
+func TestRandomHistoriesEndInOrder(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		w := newWorld(t)
+		w.lastResort()
+		w.dish(drawOptions(t)...)
+		for range rapid.IntRange(5, 60).Draw(t, "steps") {
+			mishap(t, w)
+			w.run(rapid.SampledFrom([]time.Duration{0, latency, 100 * time.Millisecond, time.Second, 5 * time.Second}).Draw(t, "pause"))
+		}
+
+		// With room for all at a dish that all can reach, every host must come to play, and stay put.
+		clear(w.broken)
+		w.dish(fullCone, uplink(1000*mega))
+		for _, p := range w.peers {
+			if !p.online {
+				p.connect()
+			}
+			p.report(protocol.Healthy)
+		}
+		w.run(6 * time.Minute)
+		for _, p := range w.peers {
+			if p.wants && !p.dead && !p.playing() {
+				t.Fatalf("%v does not play, and was told %q", p, p.waiting)
+			}
+		}
+		w.expectTruth()
+		w.expectQuiet(3 * time.Minute)
+
+		for _, p := range w.peers {
+			p.kill()
+		}
+		w.unchecked = true
+		if w.run(time.Hour); len(w.o.nodes)+len(w.o.streams)+len(w.o.sessions)+len(w.o.due)+len(w.tunnels) > 0 {
+			t.Fatalf("%d nodes, %d streams and %d sessions are left over", len(w.o.nodes), len(w.o.streams), len(w.o.sessions))
+		}
+	})
+}
+
+func drawOptions(t *rapid.T) []option {
+	plain := func(*peer) {}
+	return []option{
+		maxHosts(rapid.IntRange(0, 3).Draw(t, "max hosts")),
+		rtt(time.Duration(rapid.IntRange(0, 300).Draw(t, "rtt")) * time.Millisecond),
+		rapid.SampledFrom([]option{plain, plain, plain, fullCone, symmetric, udpBlocked}).Draw(t, "network"),
+		rapid.SampledFrom([]option{plain, plain, noRelay, uplink(6 * mega), at(netip.MustParseAddr("198.51.100.7"), 1)}).Draw(t, "kind"),
+	}
+}
+
+func mishap(t *rapid.T, w *world) {
+	pick := func() *peer { return w.peers[rapid.IntRange(1, len(w.peers)-1).Draw(t, "peer")] }
+	switch p := pick(); rapid.IntRange(0, 19).Draw(t, "mishap") {
+	case 0:
+		w.dish(drawOptions(t)...)
+	case 1:
+		p.kill()
+	case 2:
+		p.unplug()
+	case 3:
+		p.say(&protocol.Leave{})
+		w.after(5*time.Second, p.kill)
+	case 4:
+		p.hangUp()
+	case 5:
+		p.connect()
+	case 6:
+		w.restart(3 * time.Second)
+	case 7:
+		w.broken[[2]*peer{p, pick()}] = true
+	case 8:
+		p.Drained = !p.Drained
+		w.o.NodeChanged(w.now, p.Member)
+	case 9:
+		p.Revoked = true
+		w.o.NodeChanged(w.now, p.Member)
+		p.unplug()
+	case 10:
+		p.report(rapid.SampledFrom([]protocol.Health{protocol.Degraded, protocol.Narrow, protocol.Silent}).Draw(t, "health"))
+	case 11:
+		if !p.isDish() {
+			p.failOver(p.main, protocol.CauseStarved)
+		}
+	default:
+		w.host(drawOptions(t)...)
+	}
+}
+
+// idealDepth is that of the shallowest tree for hosts with these limits, of which 0 is none.
+func idealDepth(top int, limits []int) (depth int) {
+	limits = slices.Sorted(slices.Values(limits))
+	for room := top; len(limits) > 0; depth++ {
+		rest := max(len(limits)-room, 0)
+		room = 0
+		for _, limit := range limits[rest:] {
+			room += limit
+		}
+		limits = limits[:rest]
+	}
+	return depth
+}
+
+func crowd(t tester, size int, kinds []int) (*world, []int) {
+	w := newWorld(t)
+	w.unchecked = true
+	w.dish(maxHosts(4))
+	w.dish(maxHosts(4))
+	w.run(time.Second)
+	var limits []int
+	for i := range size {
+		limit := kinds[i%len(kinds)]
+		options := []option{maxHosts(limit), rtt(time.Duration(i*37%200) * time.Millisecond)}
+		if limit == 0 {
+			options = append(options, noRelay)
+		}
+		limits = append(limits, limit)
+		w.after(time.Second*time.Duration(i)/time.Duration(size), func() { w.host(options...) })
+	}
+	return w, limits
+}
+
+func TestACrowdIsPlacedInAShallowTree(t *testing.T) {
+	for _, kinds := range [][]int{{2}, {3}, {8}, {0, 0, 2, 10}} {
+		w, limits := crowd(t, 1000, kinds)
+		ideal := idealDepth(8, limits)
+		expect := func(when string) (backed int) {
+			w.check()
+			deepest := 0
+			for _, p := range w.peers[2:] {
+				if deepest = max(deepest, p.depth()); !p.playing() {
+					t.Fatalf("%v, %s: %v does not play: %s", kinds, when, p, p.waiting)
+				}
+				if p.backup() != nil {
+					backed++
+				}
+			}
+			if deepest > ideal+depthSlack {
+				t.Errorf("%v, %s: the tree is %d deep, and could be %d", kinds, when, deepest, ideal)
+			}
+			t.Logf("%v, %s: depth %d of %d, %d backups, %d sessions opened", kinds, when, deepest, ideal, backed, w.opened)
+			return backed
+		}
+		w.run(10 * time.Second)
+		expect("after 10 s")
+		w.run(3 * time.Minute)
+		if backed := expect("after 3 min"); backed < len(limits) {
+			t.Errorf("%v: only %d hosts have a backup", kinds, backed)
+		}
+		before := w.opened
+		if w.run(time.Minute); w.opened-before > len(limits)/100 {
+			t.Errorf("%v: %d sessions were opened in the fifth minute", kinds, w.opened-before)
+		}
+	}
+}
+
+// BenchmarkCrowd measures the decisions alone: a crowd's arrival, and its first minute.
+func BenchmarkCrowd(b *testing.B) {
+	for _, size := range []int{1000, 3000, 10000} {
+		b.Run(fmt.Sprint(size), func(b *testing.B) {
+			for b.Loop() {
+				w, _ := crowd(b, size, []int{4})
+				w.run(time.Minute)
+			}
+		})
+	}
+}
