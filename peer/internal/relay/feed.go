@@ -15,8 +15,8 @@ const (
 	// the time between pictures, so that a running stream needs none.
 	heartbeat = 50 * time.Millisecond
 	// lossySpell is how long after a loss every burst is followed by a Beat,
-	// which shows at once if its last packet is missing.
-	lossySpell = 10 * time.Second
+	// which shows if its last packet is missing. A pause of burstEnd ends a burst.
+	lossySpell, burstEnd = 10 * time.Second, 6 * time.Millisecond
 	// A host sends Feedback every second. After hostStalled without any, the
 	// fault may be ours; after hostGone its place is free; after hostLost, and
 	// a few round trips, the link is reported.
@@ -49,8 +49,10 @@ type feed struct {
 	clock      uint32 // of the last Feedback
 	missing    uint32 // in the last receiver report
 	lossyUntil time.Time
-	lastSent   time.Time
-	toldLeave  time.Time
+	// A Beat is due at beatAt. It follows the last packet on its channel, so as not to overtake it.
+	beatAt    time.Time
+	beatOn    channel
+	toldLeave time.Time
 }
 
 type feedLane struct {
@@ -94,11 +96,10 @@ func (f *feed) tick(now time.Time) {
 	}
 	if f.playing {
 		f.pump(now)
-		if now.Sub(f.lastSent) >= heartbeat {
-			f.sendBeat(signalling, now)
+		if !now.Before(f.beatAt) {
+			f.sendBeat(now)
 		}
-		// A busy link needs no heartbeat, but is still looked at this often.
-		f.due = sooner(f.due, f.lastSent.Add(heartbeat))
+		f.due = sooner(f.due, f.beatAt)
 	}
 	f.engine.wakeBy(f.due)
 }
@@ -108,21 +109,19 @@ func (f *feed) pump(now time.Time) {
 	if !f.playing || !f.open {
 		return
 	}
-	last, sent := f.pumpResends(now)
+	f.pumpResends(now)
 	caughtUp := true
 	for lane := range f.log.Lanes() {
-		if f.lanes[lane].next != f.log.Next(lane) && f.pumpLane(lane, now) {
-			last, sent = lane, true
+		if f.lanes[lane].next != f.log.Next(lane) {
+			f.pumpLane(lane, now)
 		}
 		caughtUp = caughtUp && f.lanes[lane].next == f.log.Next(lane)
 	}
 	f.pacer.ramp(caughtUp, f.rtt, now)
-	if sent && now.Before(f.lossyUntil) {
-		f.sendBeat(f.stream.channels[last], now)
-	}
+	f.wakeBy(f.beatAt)
 }
 
-func (f *feed) pumpLane(lane stream.Lane, now time.Time) (sent bool) {
+func (f *feed) pumpLane(lane stream.Lane, now time.Time) {
 	ln, rate := &f.lanes[lane], f.log.BytesPerSecond(lane)
 	if buffer.Before(ln.next, f.log.First(lane)) {
 		ln.next = f.log.First(lane)
@@ -140,10 +139,9 @@ func (f *feed) pumpLane(lane stream.Lane, now time.Time) (sent bool) {
 			f.sendPart(lane, ln.next, entry, part, parts, 0, now)
 		}
 		ln.bucket.tokens -= float64(len(entry.Data))
-		bytes, sent = bytes+len(entry.Data), true
+		bytes += len(entry.Data)
 	}
 	f.budget.earn(bytes, f.stream.bytesPerSecond())
-	return sent
 }
 
 func (f *feed) wakeBy(t time.Time) {
@@ -161,20 +159,22 @@ func (f *feed) sendPart(lane stream.Lane, index uint32, e *buffer.Entry, part, p
 	m.Put(frame)
 	f.seal(datagram)
 	f.mtu.sent(len(datagram), now)
-	f.lastSent = now
+	if f.beatAt, f.beatOn = now.Add(heartbeat), f.stream.channels[lane]; now.Before(f.lossyUntil) {
+		f.beatAt = now.Add(burstEnd)
+	}
 	f.stream.relayed += int64(to - from)
 }
 
 // millis is the clock of media frames.
 func (e *Engine) millis(now time.Time) uint16 { return uint16(now.Sub(e.epoch) / time.Millisecond) }
 
-func (f *feed) sendBeat(on channel, now time.Time) {
+func (f *feed) sendBeat(now time.Time) {
 	frame := append(f.begin(), byte(envelope.KindBeat))
 	for lane := range f.log.Lanes() {
 		frame = envelope.AppendMark(frame, lane, f.lanes[lane].next)
 	}
-	f.send(on, frame)
-	f.lastSent = now
+	f.send(f.beatOn, frame)
+	f.beatAt = now.Add(heartbeat)
 }
 
 func (f *feed) sendPadding(size int) {
@@ -220,7 +220,7 @@ func (f *feed) takeFeedback(feedback *envelope.Feedback, now time.Time) {
 	}
 	if f.playing && (missing > f.missing || len(asks) > 0) {
 		if now.After(f.lossyUntil) {
-			f.sendBeat(videoRTP, now) // the host may not know what it lost
+			f.beatAt = now // the host may not know what it lost
 		}
 		f.lossyUntil = now.Add(lossySpell)
 	}

@@ -34,7 +34,7 @@ type gauge struct {
 
 	stepAt                 time.Time
 	sent, missing          uint64
-	unrepaired             int64
+	packets, unrepaired    int64
 	recentSent, recentLost float64
 	// standing is the last step's queue.
 	standing time.Duration
@@ -99,10 +99,10 @@ func (g *gauge) restart(sent, missing uint64) {
 }
 
 // step closes a step if one is due. It takes the link's counts of datagrams,
-// and of the packets whose repair failed.
-func (g *gauge) step(sent, missing uint64, unrepaired int64, now time.Time) {
+// and the stream's of packets put in order and of those whose repair failed.
+func (g *gauge) step(sent, missing uint64, packets, unrepaired int64, now time.Time) {
 	if g.stepAt.IsZero() {
-		g.stepAt, g.unrepaired = now, unrepaired
+		g.stepAt, g.packets, g.unrepaired = now, packets, unrepaired
 	}
 	if now.Sub(g.stepAt) < gaugeStep || sent == g.sent {
 		return
@@ -113,8 +113,9 @@ func (g *gauge) step(sent, missing uint64, unrepaired int64, now time.Time) {
 	if g.standing = 0; g.stepTimed {
 		g.standing = between(g.base, g.stepLeast)
 	}
-	g.judge(lost/count, float64(unrepaired-g.unrepaired)/count, now)
-	g.stepAt, g.sent, g.missing, g.unrepaired, g.stepTimed = now, sent, missing, unrepaired, false
+	failed := unrepaired - g.unrepaired
+	g.judge(lost/count, float64(failed)/float64(max(1, failed+packets-g.packets)), now)
+	g.stepAt, g.sent, g.missing, g.packets, g.unrepaired, g.stepTimed = now, sent, missing, packets, unrepaired, false
 }
 
 // judge decides whether the link is narrower than the stream: repair fails
@@ -132,8 +133,8 @@ func (g *gauge) judge(loss, failed float64, now time.Time) {
 	switch {
 	case g.cleanSteps >= 2:
 		g.narrowUntil = time.Time{}
-	case g.narrow(now) && (g.congestedSteps == 0 || loss < congestedShare):
-	case g.congestedSteps >= 3 && failed > 0.03, g.failingSteps >= 4:
+	case g.narrow(now) && loss < congestedShare:
+	case g.congestedSteps >= 3 && failed > 0.03, g.failingSteps >= 2:
 		g.narrowUntil = now.Add(narrowSpell)
 	}
 }

@@ -90,7 +90,7 @@ func (f *feed) start(now time.Time) (answers [][]byte) {
 	if limit := f.engine.config.MaxHosts; !f.fill && limit > 0 && f.engine.hosts() >= limit {
 		return [][]byte{f.signalFrame(&protocol.Playing{Turn: f.turn, Full: true})}
 	}
-	f.playing, f.lanes, f.lastSent = true, make([]feedLane, f.log.Lanes()), now
+	f.playing, f.lanes, f.beatAt = true, make([]feedLane, f.log.Lanes()), now.Add(heartbeat)
 	f.budget.bytes = max(f.stream.bytesPerSecond(), maxBurst)
 	if !f.fill {
 		f.stream.hosts++

@@ -195,7 +195,7 @@ func (p *pull) tick(now time.Time) {
 		p.repeatPlay(now)
 	}
 	sent, missing := p.opener.Counts()
-	p.gauge.step(sent, missing, p.stream.hopUnrepaired(), now)
+	p.gauge.step(sent, missing, p.stream.packets, p.stream.hopUnrepaired(), now)
 
 	every := statusEvery
 	if p.gauge.rttAt.Before(p.askedAt) || p.stream.troubled(now) || p.gauge.loss() > 0.01 {

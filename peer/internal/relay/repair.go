@@ -21,6 +21,9 @@ const (
 	burstQueue, openingQueue = 12 * time.Millisecond, 25 * time.Millisecond
 	// shallowQueue does for burstQueue where several packets go at once.
 	shallowQueue = 4 * time.Millisecond
+	// burstLoss is the loss at which bursts are spread out though no queue
+	// shows, since a policer has none.
+	burstLoss = 0.3
 	// openingSpell covers the time in which a backlog gathers speed.
 	openingSpell = 3 * time.Second
 	// unexplainedWait lets the other sockets be read before a gap in the
@@ -97,7 +100,7 @@ func (p *pull) planRepair(missing uint64, now time.Time) (plan repairPlan) {
 	}
 
 	queue := p.gauge.queue()
-	plan.overrun = rest || len(plan.asks) > 0 && queue > burstQueue || len(plan.asks) >= 3 && queue > shallowQueue
+	plan.overrun = rest || len(plan.asks) > 0 && (queue > burstQueue || p.gauge.loss() > burstLoss) || len(plan.asks) >= 3 && queue > shallowQueue
 	switch {
 	case queue < openingQueue || now.Sub(p.answeredAt) > openingSpell:
 		r.toldQueue = 0

@@ -54,11 +54,11 @@ func (f *feed) queueResends(asks []envelope.Ask) {
 	}
 }
 
-// pumpResends sends what was asked for, and returns the lane of the last.
-func (f *feed) pumpResends(now time.Time) (last stream.Lane, sent bool) {
+// pumpResends sends what was asked for.
+func (f *feed) pumpResends(now time.Time) {
 	q := &f.resend
 	if len(q.wanted) == 0 {
-		return 0, false
+		return
 	}
 	rate := f.stream.bytesPerSecond()
 	f.pacer.refill(&q.bucket, rate, now)
@@ -67,15 +67,13 @@ func (f *feed) pumpResends(now time.Time) (last stream.Lane, sent bool) {
 		video := f.stream.channels[r.lane] == videoRTP
 		if video && q.bucket.tokens <= 0 {
 			waiting = append(waiting, r)
-		} else if bytes := f.sendAgain(r, !video, now); bytes > 0 {
-			q.bucket.tokens -= float64(bytes)
-			last, sent = r.lane, true
+		} else {
+			q.bucket.tokens -= float64(f.sendAgain(r, !video, now))
 		}
 	}
 	if q.wanted = waiting; len(waiting) > 0 {
 		f.wakeBy(f.pacer.ready(&q.bucket, rate))
 	}
-	return last, sent
 }
 
 func (f *feed) sendAgain(r resend, borrow bool, now time.Time) (bytes int) {
