@@ -19,7 +19,7 @@ import (
 )
 
 // patience bounds a wait that a loaded machine may stretch.
-const patience = time.Minute
+const patience = 45 * time.Second
 
 // recorder is a publisher and a log that keep everything.
 type recorder struct {

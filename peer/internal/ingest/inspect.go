@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"charms/peer/internal/multicast"
@@ -83,23 +84,26 @@ func (s *Source) inspect(ctx context.Context, listen time.Duration, warnings *wa
 	return Inspection{}, errors.New(s.whyNothing(ctx, listen, warnings.all()))
 }
 
-// whyNothing explains a listening that gave no packet.
+// whyNothing explains a listening that gave no packet, a sentence a line.
 func (s *Source) whyNothing(ctx context.Context, listen time.Duration, warnings []string) string {
-	last := ""
-	if len(warnings) > 0 && warnings[len(warnings)-1] != multicast.BufferAdvice() {
-		last = warnings[len(warnings)-1]
+	advice := multicast.BufferAdvice()
+	warnings = slices.DeleteFunc(warnings, func(w string) bool { return w == advice || w == noAnnouncements || strings.HasPrefix(w, noPackets) })
+	var cause string
+	switch scheme := s.location.scheme; {
+	case len(warnings) > 0 && (s.arrived.Load() || scheme == schemeRTSP || scheme == schemeSAP):
+		return strings.Join(warnings, "\n")
+	case scheme == schemeSAP:
+		cause = noAnnouncements
+	case scheme == schemeRTSP:
+		cause = "the encoder sent no packet in " + listen.String() + ": check its address, and that it has a signal"
+	default:
+		in := s.location.session.Inputs[0]
+		if !s.arrived.Load() {
+			cause = s.diagnose(ctx, multicast.Group{Addr: in.Addr, Filter: in.Filter}, netip.Addr{})
+		}
+		cause = s.silenceMessage(in.Addr, listen, cmp.Or(cause, " that could be used: listen for longer"))
 	}
-	switch {
-	case last != "":
-		return last
-	case s.location.scheme == schemeSAP:
-		return noAnnouncements
-	case s.location.scheme == schemeRTSP:
-		return "the encoder sent no packet in " + listen.String() + ": check its address, and that it has a signal"
-	}
-	in := s.location.session.Inputs[0]
-	cause := s.diagnose(ctx, multicast.Group{Addr: in.Addr, Filter: in.Filter}, netip.Addr{})
-	return s.silenceMessage(in.Addr, listen, cmp.Or(cause, " that could be used: listen for longer"))
+	return strings.Join(append([]string{cause}, warnings...), "\n")
 }
 
 func inspectSession(name protocol.StreamName, session sdp.Session) Inspection {
@@ -136,9 +140,8 @@ func (f *feed) inspect() Inspection {
 			Restarts:   stats.Restarts,
 			Unusable:   stats.Junk,
 		}
-		if span := f.lastAt.Sub(f.firstAt); span > 0 {
-			heard.BitsPerSecond = int64(8 * float64(stats.Bytes) / span.Seconds())
-		}
+		// Over less than a second, one burst would pass for the rate.
+		heard.BitsPerSecond = int64(8 * float64(stats.Bytes) / max(f.lastAt.Sub(f.firstAt).Seconds(), 1))
 		if codecs := track.CodecsInTS(); len(codecs) > 0 {
 			found.Media[i].Codecs = codecs
 		}

@@ -20,6 +20,9 @@ const (
 	// renewAfter is the age at which a silent membership is made anew. An
 	// interface can come back under its old index between two polls, without its groups.
 	renewAfter = 5 * time.Second
+	// drainPolls pass before that. After a stall of ours a group looks silent,
+	// while its socket is full of packets that are yet to be read.
+	drainPolls = 2
 )
 
 // arrival is where a group's media last arrived.
@@ -58,6 +61,7 @@ func (l *listener) rejoin(now time.Time) {
 			continue
 		}
 		if last := l.arrivalOf(p); now.Sub(last.at) < searchAfter {
+			p.quietPolls = 0
 			l.leave(p, func(s *socket) bool { return s.index != last.index })
 			if l.socketOn(p, last.index) == nil {
 				l.join(p, net.Interface{Index: last.index, Name: last.iface}, now)
@@ -67,6 +71,7 @@ func (l *listener) rejoin(now time.Time) {
 		if !listed {
 			interfaces, listed = multicast.Interfaces(l.source.config.Interface), true
 		}
+		p.quietPolls++
 		l.search(p, interfaces, now)
 	}
 }
@@ -78,8 +83,9 @@ func (l *listener) search(p *port, interfaces []net.Interface, now time.Time) {
 	})
 	for _, ifi := range interfaces {
 		old := l.socketOn(p, ifi.Index)
+		stale := old != nil && now.Sub(old.opened) > renewAfter && p.quietPolls > drainPolls
 		// The new socket comes first, so that the group is never left.
-		if (old == nil || now.Sub(old.opened) > renewAfter) && l.join(p, ifi, now) {
+		if (old == nil || stale) && l.join(p, ifi, now) {
 			l.leave(p, func(s *socket) bool { return s == old })
 		}
 	}

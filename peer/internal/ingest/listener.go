@@ -29,6 +29,9 @@ type port struct {
 	// take may be called from several goroutines, and keeps nothing of the batch.
 	take func(batch []netio.Datagram, dropped int)
 
+	// quietPolls counts the polls in a row that found the group silent.
+	quietPolls int
+
 	// The listener's lock guards these.
 	heardAt time.Time
 	refused netip.Addr // the last sender that the filter kept out
@@ -182,5 +185,8 @@ func (l *listener) admit(s *socket, batch []netio.Datagram, refused netip.Addr) 
 		return false
 	}
 	s.port.heardAt = at
+	if s.port.purpose == forMedia && !l.source.arrived.Load() {
+		l.source.arrived.Store(true)
+	}
 	return true
 }

@@ -88,6 +88,9 @@ func parseUDP(prefix, rest string, defaultPort uint16) (location, error) {
 	if err != nil {
 		return location{}, fmt.Errorf("the %s:// source is wrong: %w; write it like %[1]s://@239.1.1.1:%[3]d", prefix, err, defaultPort)
 	}
+	if prefix == "udp" {
+		input = input.ForBareTS()
+	}
 	return location{
 		scheme:  schemeUDP,
 		name:    addrName(input.Addr),

@@ -92,13 +92,13 @@ func TestOpenRefuses(t *testing.T) {
 		{Config{Location: "udp://@239.1.1.1", Stream: "a\nb"}, "stream name"},
 		{Config{Location: "udp://@239.1.1.1", Outputs: out("239.1.1.1:1234")}, "feed itself"},
 		{Config{Location: "udp://@:1234", Outputs: out(machine.Addr().String() + ":1234"), Network: machine}, "feed itself"},
-		{Config{Location: sdpFile(t, twoTracks), Outputs: out("127.0.0.1:5002")}, "feed itself"},
+		{Config{Location: sdpFile(t, twoTracks), Outputs: out("127.0.0.1:5006")}, "feed itself"},
 	} {
 		if _, err := Open(c.config); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q: want %q, got %v", c.config.Location, c.want, err)
 		}
 	}
-	for _, to := range []string{"127.0.0.1:5008", "127.0.0.1:5000", "239.1.1.1:5004"} {
+	for _, to := range []string{"127.0.0.1:5008", "127.0.0.1:5003", "239.1.1.1:5004"} {
 		if _, err := Open(Config{Location: sdpFile(t, twoTracks), Outputs: out(to), Interface: "127.0.0.1"}); err != nil {
 			t.Errorf("--out %s: %v", to, err)
 		}

@@ -160,7 +160,7 @@ func wantCause(t *testing.T, source, iface, cause string) {
 
 func TestCausesOfSilence(t *testing.T) {
 	inNamespace(t, func(s *sky, _ *recorder) {
-		wantCause(t, "udp://@"+group, "", "on any interface in 0 s: the broadcast may not have begun")
+		wantCause(t, "udp://@"+group, "", "on any interface in 0.1 s: the broadcast may not have begun")
 		s.broadcast("10.99.0.1", group, 'a', 0)
 		wantCause(t, "udp://10.99.0.9@"+group, "sat0", "on sat0 from 10.99.0.1, which the source filter keeps out")
 		wantCause(t, "udp://@239.1.1.1:1234", "sat0", "check that 1234 is the stream's port")

@@ -58,7 +58,6 @@ func portsOf(inputs []sdp.Input, take func(route, []netio.Datagram, int)) []*por
 		r := routeAt(in.Addr, in.Filter, forMedia)
 		r.media = append(r.media, i)
 	}
-	// Bare TS gets its RTCP port too, since it may turn out to come in RTP.
 	for i, in := range inputs {
 		if in.RTCP.Port() != 0 {
 			r := routeAt(in.RTCP, in.Filter, forReports)

@@ -99,8 +99,9 @@ func TestVLCAnnounces(t *testing.T) {
 	inNamespace(t, func(s *sky, r *recorder) {
 		r.run(Config{Location: "sap://"})
 		r.awaitLog("waiting for streams")
-		s.vlc(film(t, "-c:v libx264"), "#duplicate{dst=std{access=udp,mux=ts,dst=239.255.1.1:1234,sap,name=Bare},"+
-			"dst=rtp{dst=239.255.1.2,port=5004,mux=ts,sap,name=Wrapped},dst=rtp{dst=239.255.1.3,port=5004,sap,name=Tracks}}")
+		input := film(t, "-c:v libx264")
+		s.vlc(input, "#std{access=udp,mux=ts,dst=239.255.1.1:1234,sap,name=Bare}")
+		s.vlc(input, "#duplicate{dst=rtp{dst=239.255.1.2,port=5004,mux=ts,sap,name=Wrapped},dst=rtp{dst=239.255.1.3,port=5004,sap,name=Tracks}}")
 		for _, name := range []protocol.StreamName{"Bare-239.255.1.1-1234", "Wrapped-239.255.1.2-5004"} {
 			if got := r.await(name, func(s recording) bool { return s.keys() >= 2 }); got.media.Tracks[0].Bare != (name[0] == 'B') {
 				t.Errorf("%s: got %+v", name, got.media)

@@ -17,6 +17,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 
 	"charms/internal/netio"
 	"charms/peer/internal/multicast"
@@ -40,7 +41,7 @@ type Config struct {
 	Log *slog.Logger
 	// Own reports whether this peer's own output sent a datagram, which is then not taken.
 	Own func(from, to netip.AddrPort) bool
-	// Outputs are where this peer sends the first track of a stream. A source there is refused.
+	// Outputs are all the places that this peer's output sends to. A source there is refused.
 	Outputs []netip.AddrPort
 }
 
@@ -51,6 +52,8 @@ type Source struct {
 	name     protocol.StreamName
 	// started, if set, is told of every feed.
 	started func(*feed)
+	// arrived is set once anything has come to a port for media.
+	arrived atomic.Bool
 }
 
 // Open checks a location, and reads it if it is a file. It opens no socket.
@@ -119,8 +122,7 @@ func (s *Source) Run(ctx context.Context, publisher stream.Publisher) error {
 func (s *Source) checkOutputs(inputs []sdp.Input) error {
 	for _, out := range s.config.Outputs {
 		for _, in := range inputs {
-			offset := int(in.Addr.Port()) - int(out.Port())
-			if offset >= 0 && offset < 2*len(inputs) && s.reaches(out.Addr().Unmap().WithZone(""), in.Addr.Addr()) {
+			if in.Addr.Port() == out.Port() && s.reaches(out.Addr().Unmap().WithZone(""), in.Addr.Addr()) {
 				return fmt.Errorf("the source %s is where --out sends, so the stream would feed itself: "+
 					"give --out another address or port", describe(in.Addr))
 			}

@@ -213,6 +213,12 @@ func TestDetection(t *testing.T) {
 			}
 		})
 	}
+	simulate(t, "two on ports side by side", func(t *testing.T, s site) {
+		s.start(Config{Location: "udp://@:1234"})
+		s.start(Config{Location: "udp://@:1235"})
+		s.send(1235, cut(1316)...)
+		s.await("port-1235", packets(10))
+	})
 	for want, datagrams := range map[string][][]byte{
 		"give that file as the source": wrap(96, []byte{1}, []byte{2}),
 		"neither MPEG-TS nor RTP":      slices.Repeat([][]byte{[]byte("Good morning")}, junkRun),

@@ -18,6 +18,9 @@ const (
 	diagnoseEvery = 30 * time.Second
 )
 
+// noPackets begins every message about a silence.
+const noPackets = "no packets"
+
 // watch says when a listener's media comes, stops and is back.
 func (l *listener) watch(ctx context.Context) {
 	first := l.ports[0]
@@ -126,7 +129,10 @@ func (s *Source) diagnose(ctx context.Context, group multicast.Group, refused ne
 }
 
 func (s *Source) silenceMessage(addr netip.AddrPort, silence time.Duration, cause string) string {
-	return fmt.Sprintf("no packets %s in %.0f s%s", s.place(addr), silence.Seconds(), cause)
+	if silence > time.Second {
+		silence = silence.Truncate(time.Second)
+	}
+	return fmt.Sprintf("%s %s in %g s%s", noPackets, s.place(addr), silence.Seconds(), cause)
 }
 
 // place says where packets are expected.

@@ -13,6 +13,9 @@ import (
 const (
 	// MaxSessions is the most that a directory holds.
 	MaxSessions = 64
+	// maxTracks, over all sessions, bounds the sockets that announcers can have us open.
+	maxTracks   = 2 * MaxSessions
+	maxReplaced = 8
 	// A session ends after missedPeriods announcements fail to come, as in the
 	// RFC. Its floor of an hour would keep a dead lecture listed, so ours is minLifetime.
 	missedPeriods = 10
@@ -27,11 +30,17 @@ const (
 type Entry struct {
 	Session sdp.Session
 
+	edition
+	replaced []edition // the latest that this entry has taken over from
+	heardAt  time.Time
+	period   time.Duration
+}
+
+// edition tells one announcement from another.
+type edition struct {
 	announcer       netip.Addr
 	hash            uint16
 	origin, version string
-	heardAt         time.Time
-	period          time.Duration
 }
 
 // Directory is the sessions that are being announced. Its zero value is empty.
@@ -47,7 +56,7 @@ func (d *Directory) Entries() []*Entry { return slices.Clone(d.entries) }
 
 // Hear takes a packet from an announcer. A session is added only if wanted says so.
 func (d *Directory) Hear(p Packet, announcer netip.Addr, now time.Time, wanted func(sdp.Session) bool) error {
-	heard := &Entry{announcer: announcer, hash: p.Hash, heardAt: now}
+	heard := &Entry{edition: edition{announcer: announcer, hash: p.Hash}, heardAt: now}
 	heard.origin, heard.version = p.origin()
 	if p.Delete {
 		d.entries = slices.DeleteFunc(d.entries, heard.deletes)
@@ -63,18 +72,29 @@ func (d *Directory) Hear(p Packet, announcer netip.Addr, now time.Time, wanted f
 			return fmt.Errorf("it goes to %s, which is not a multicast group", in.Addr)
 		}
 	}
-	if i := slices.IndexFunc(d.entries, heard.sharesDestination); i >= 0 && !d.entries[i].yieldsTo(heard) {
-		return nil
+	if i := slices.IndexFunc(d.entries, heard.sharesDestination); i >= 0 {
+		old := d.entries[i]
+		if !old.yieldsTo(heard) {
+			return nil
+		}
+		heard.replaced = append([]edition{old.edition}, old.replaced[:min(len(old.replaced), maxReplaced-1)]...)
 	}
 	d.entries = slices.DeleteFunc(d.entries, func(e *Entry) bool { return heard.sharesDestination(e) || heard.revises(e) })
 	switch {
 	case !wanted(heard.Session):
-	case len(d.entries) == MaxSessions:
-		return fmt.Errorf("%d streams are announced already: pick one with --stream", MaxSessions)
+	case len(d.entries) == MaxSessions, d.tracks()+len(heard.Session.Inputs) > maxTracks:
+		return fmt.Errorf("no more than %d streams or %d tracks are taken: pick one with --stream", MaxSessions, maxTracks)
 	default:
 		d.entries = append(d.entries, heard)
 	}
 	return nil
+}
+
+func (d *Directory) tracks() (n int) {
+	for _, e := range d.entries {
+		n += len(e.Session.Inputs)
+	}
+	return n
 }
 
 // Expire drops the sessions that are no longer announced, but for those whose media still flows.
@@ -93,14 +113,16 @@ func (e *Entry) yieldsTo(heard *Entry) bool {
 	since := heard.heardAt.Sub(e.heardAt)
 	same := reflect.DeepEqual(e.Session.Media, heard.Session.Media) && reflect.DeepEqual(e.Session.Inputs, heard.Session.Inputs)
 	if !same {
-		// Two that announce one destination in different words must not take turns.
+		// VLC adds a track under a new o= line, and deletes nothing. But two that go
+		// on announcing one destination in different words must not take turns.
+		fresh := heard.announcer == e.announcer && heard.edition != e.edition && !slices.Contains(e.replaced, heard.edition)
 		overdue := since > 2*e.period && (e.period > 0 || since > minLifetime)
-		return heard.revises(e) || overdue
+		return fresh || overdue
 	}
 	if since > copyWindow {
 		e.period = min(max(since, e.period*3/4), firstLifetime)
 	}
-	e.announcer, e.hash, e.origin, e.version, e.heardAt = heard.announcer, heard.hash, heard.origin, heard.version, heard.heardAt
+	e.edition, e.heardAt = heard.edition, heard.heardAt
 	return false
 }
 

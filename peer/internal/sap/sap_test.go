@@ -140,6 +140,18 @@ func TestRivalsDoNotTakeTurns(t *testing.T) {
 	l.want("Music 239.1.1.1:1234")
 }
 
+func TestAnAnnouncerChangesItsMindButDoesNotDither(t *testing.T) {
+	l := listening{T: t}
+	l.hear(announcement(1), studio)
+	for range 3 {
+		l.hear(announcement(2, "- 5 1", "- 6 6", "Maths", "Music"), studio)
+		l.want("Music 239.1.1.1:1234")
+		l.wait(time.Second, false)
+		l.hear(announcement(1), studio)
+		l.want("Music 239.1.1.1:1234")
+	}
+}
+
 func TestTimeout(t *testing.T) {
 	for period, lifetime := range map[time.Duration]time.Duration{
 		0: firstLifetime, time.Second: time.Minute, 5 * time.Minute: 50 * time.Minute,

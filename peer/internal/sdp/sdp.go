@@ -49,6 +49,15 @@ func NewInput(addr netip.AddrPort) Input {
 	return in
 }
 
+// ForBareTS leaves the port above free for another stream, where it cannot be
+// shared. A group keeps it, in case the TS turns out to come in RTP.
+func (in Input) ForBareTS() Input {
+	if !in.Addr.Addr().IsMulticast() {
+		in.RTCP = netip.AddrPort{}
+	}
+	return in
+}
+
 // Filter is a source filter (RFC 4570). The zero value admits every sender.
 type Filter struct {
 	Include, Exclude []netip.Addr
@@ -124,6 +133,9 @@ func (s *Session) add(doc document, section, strays section) error {
 	input, layered, err := doc.input(section, m.port)
 	if err != nil {
 		return err
+	}
+	if track.Bare {
+		input = input.ForBareTS()
 	}
 	if layered || m.layered {
 		s.Notes = append(s.Notes, section[0].errorf("only the first of the track's addresses and ports is received").Error())

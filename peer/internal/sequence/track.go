@@ -91,7 +91,10 @@ func (t *Track) Push(out []stream.Heard, data []byte, at time.Time) []stream.Hea
 
 // PushControl takes a datagram from the track's RTCP port.
 func (t *Track) PushControl(out []stream.Heard, data []byte, at time.Time) []stream.Heard {
-	if !IsRTCP(data) {
+	switch {
+	case t.current.Bare: // it has no RTCP, and the port may be another stream's
+		return out
+	case !IsRTCP(data):
 		t.stats.Junk++
 		return out
 	}
