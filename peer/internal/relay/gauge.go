@@ -129,13 +129,15 @@ func (g *gauge) judge(loss, failed float64, now time.Time) {
 	}
 	count(&g.congestedSteps, g.standing > standingQueue && loss > 0)
 	count(&g.failingSteps, failed > 0.1 && loss > 0.1 && !g.narrow(now))
-	count(&g.cleanSteps, loss <= 0)
+	count(&g.cleanSteps, g.congestedSteps == 0 && loss < badLoss)
 	switch {
 	case g.cleanSteps >= 2:
 		g.narrowUntil = time.Time{}
 	case g.narrow(now) && loss < congestedShare:
-	case g.congestedSteps >= 3 && failed > 0.03, g.failingSteps >= 2:
+	case g.congestedSteps >= 3 && failed > 0.03:
 		g.narrowUntil = now.Add(narrowSpell)
+	case g.failingSteps >= 2:
+		g.narrowUntil = now.Add(3 * narrowSpell) // no queue holds its trials back
 	}
 }
 
