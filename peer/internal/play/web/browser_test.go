@@ -107,7 +107,7 @@ func TestInChromium(t *testing.T) {
 	t.Run("TS with Opus and no IDR picture, then only sound", func(t *testing.T) {
 		t.Parallel()
 		sound := playtest.EncodeRTP(t, "-vn "+playtest.AAC, "-rtpflags +latm+skip_rtcp")
-		noIDR := playtest.EncodeTS(t, playtest.H264+" -x264-params open-gop=1 "+playtest.Opus, 1316).
+		noIDR := playtest.EncodeTS(t, playtest.H264+" -x264-params open-gop=1:b-pyramid=none "+playtest.Opus, 1316).
 			Without(func(_ stream.Lane, at time.Duration) bool { return at < 800*time.Millisecond })
 		page, _, _ := watch(t, noIDR)
 		page.until(decoded + " > 10 && " + heard + " > 0")

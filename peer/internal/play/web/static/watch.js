@@ -7,7 +7,8 @@ const video = document.querySelector("video");
 const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 
 // What stands between the viewer and the lecture, by cause.
-const trouble = { video: "", audio: "", blocked: false };
+const trouble = { video: "", audio: "", errors: 0, blocked: false };
+const MAX_ERRORS = 4; // in a row, before the page gives up hope but not trying
 let period = null;
 
 function setText(element, text) {
@@ -82,7 +83,8 @@ function showState() {
   if (video.currentTime !== lastTime && video.readyState >= video.HAVE_CURRENT_DATA) movedAt = performance.now();
   lastTime = video.currentTime;
   let curtain = "";
-  if (trouble.video) curtain = "This browser cannot show the picture.";
+  const undecodable = trouble.errors >= MAX_ERRORS;
+  if (trouble.video || undecodable) curtain = "This browser cannot show the picture.";
   else if (trouble.blocked) curtain = "Press Play to start.";
   else if (performance.now() - movedAt > 2000) curtain = "Waiting for the lecture…";
   else if (!video.videoWidth) curtain = "Sound only";
@@ -90,8 +92,9 @@ function showState() {
   $("curtain").hidden = !curtain;
 
   const lacking = [trouble.video && `video (${trouble.video})`, trouble.audio && `sound (${trouble.audio})`].filter(Boolean);
-  setText($("notice").firstElementChild, `This browser cannot play the lecture’s ${lacking.join(" and ")}. Try the VLC player.`);
-  $("notice").hidden = !lacking.length;
+  const what = lacking.length ? `the lecture’s ${lacking.join(" and ")}` : "the lecture as it is encoded";
+  setText($("notice").firstElementChild, `This browser cannot play ${what}. Try the VLC player.`);
+  $("notice").hidden = !lacking.length && !undecodable;
 
   setText($("sound"), trouble.blocked ? "Play" : video.muted ? "Turn sound on" : "Turn sound off");
   $("sound").classList.toggle("primary", video.muted || trouble.blocked);
@@ -136,6 +139,8 @@ document.addEventListener("keydown", (event) => {
   if (event.key === "m") toggleSound();
   if (event.key === "f") toggleFullScreen();
 });
+video.addEventListener("error", () => { trouble.errors += video.error?.code === MediaError.MEDIA_ERR_DECODE; });
+video.addEventListener("timeupdate", () => { if (video.played.length && video.played.end(0) - video.played.start(0) > 1) trouble.errors = 0; });
 // A phone call or a headset's button pauses the picture.
 video.addEventListener("pause", () => { trouble.blocked = !video.error && !video.ended && !document.hidden; });
 video.addEventListener("playing", () => { trouble.blocked = false; showState(); });
