@@ -64,14 +64,14 @@ func eventWords(e store.Event) string {
 	default: // admin actions, whose kinds are words already
 		text = strings.TrimSuffix(sentence(strings.ReplaceAll(string(e.Kind), "-", " ")), ".")
 		if subject := cmp.Or(e.Name, stream); subject != "" {
-			text += " (" + subject + ")"
-		}
-		if e.Actor != "" {
-			text += " from " + string(e.Actor)
+			detail = strings.TrimSuffix(subject+", "+detail, ", ")
 		}
 	}
 	if detail != "" {
 		text += ": " + strings.TrimSuffix(detail, ".")
+	}
+	if e.Actor != "" {
+		text += " (" + string(e.Actor) + ")"
 	}
 	return text + "."
 }

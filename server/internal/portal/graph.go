@@ -2,7 +2,6 @@ package portal
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -56,7 +55,7 @@ func treeNodes(picture *live.Picture, stream protocol.StreamName, moves []move) 
 		g.addMove(m, feeds[m.from] > 0)
 	}
 	nodes := make([]tree.Node, 0, len(g.nodes))
-	for n := range maps.Values(g.nodes) {
+	for _, n := range g.nodes {
 		g.describe(n, feeds[n.ID])
 		nodes = append(nodes, *n)
 	}

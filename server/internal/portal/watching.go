@@ -43,7 +43,7 @@ func (p *portal) watch(v *visit) error {
 	if _, err := p.wanted(v); err != nil {
 		return err
 	}
-	place, _ := watch.Near(p.Overlay.Snapshot().Nodes, v.from()).Find(v.streamName())
+	place := watch.Near(p.Overlay.Snapshot().Nodes, v.from()).Find(v.streamName())
 	if place.Page == "" {
 		return p.showNoHost(v, place)
 	}
@@ -68,7 +68,7 @@ func (p *portal) playlist(v *visit, filename, kind string, write func([]watch.En
 	var entries []watch.Entry
 	var instead watch.Place
 	for _, a := range wanted {
-		place, _ := near.Find(a.Stream)
+		place := near.Find(a.Stream)
 		if place.RTSP != "" {
 			entries = append(entries, watch.Entry{Title: a.Title, URL: place.RTSP})
 		}

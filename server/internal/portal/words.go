@@ -22,6 +22,8 @@ func figure(v float64) string {
 		scale = 1
 	case v >= 10:
 		scale = 10
+	case v < 0.1: // a rare loss must not read as none
+		scale = 10000
 	}
 	return strconv.FormatFloat(math.Round(v*scale)/scale, 'f', -1, 64)
 }

@@ -45,6 +45,8 @@ type Line struct {
 	Path string
 	// Last and Peak tell in words what the path shows.
 	Last, Peak string
+	// Zero is set if every point is.
+	Zero bool
 }
 
 // Chart is ready for a template. It has no Lines if nothing was measured.
@@ -101,7 +103,7 @@ func (f Frame) line(s Series, top float64) Line {
 		}
 		last, peak = p, max(peak, p.Value)
 	}
-	return Line{Name: s.Name, Path: path.String(), Last: f.Format(last.Value), Peak: f.Format(peak)}
+	return Line{Name: s.Name, Path: path.String(), Last: f.Format(last.Value), Peak: f.Format(peak), Zero: peak == 0}
 }
 
 // roundUp returns the least round number, with a round half, that is at least v.

@@ -60,7 +60,7 @@ function morph(old, fresh) {
 
 // trace brings out the links of the node under the pointer or the focus.
 function trace() {
-  const node = document.querySelector(".tree .node:hover") ?? document.querySelector(".tree .node:focus");
+  const node = document.querySelector(".tree .node:hover") ?? document.activeElement?.closest(".tree .node");
   for (const link of document.querySelectorAll(".tree .link")) {
     const id = node?.dataset.key;
     link.classList.toggle("traced", !!id && (link.dataset.from === id || link.dataset.to === id));

@@ -12,7 +12,7 @@ import (
 	"charms/server/internal/live"
 )
 
-// Place is where one visitor can play one stream. At least one address is set.
+// Place is where one visitor can play one stream. An address is empty where no peer offers it.
 type Place struct {
 	// Page plays the stream in a browser, and RTSP in a player.
 	Page, RTSP string
@@ -43,7 +43,7 @@ func Near(nodes []live.Node, visitor netip.Addr) Neighbours {
 
 // Find returns the best page and the best RTSP address for a stream, among the
 // peers whose invites allow it. A drained peer is used only if no other will do.
-func (near Neighbours) Find(stream protocol.StreamName) (Place, bool) {
+func (near Neighbours) Find(stream protocol.StreamName) Place {
 	var place Place
 	name := url.PathEscape(string(stream))
 	for _, drained := range []bool{false, true} {
@@ -59,7 +59,7 @@ func (near Neighbours) Find(stream protocol.StreamName) (Place, bool) {
 			}
 		}
 	}
-	return place, place != Place{}
+	return place
 }
 
 // usable reports whether an address that a peer claims can stand in a URL. A

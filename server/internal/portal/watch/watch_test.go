@@ -44,12 +44,12 @@ func TestChoice(t *testing.T) {
 		}, "10.0.0.2"},
 	} {
 		nodes := []live.Node{peer(1, c.prefix, c.change), peer(2, wide, func(n *live.Node) { n.Viewers = 3 })}
-		got, _ := Near(nodes, netip.MustParseAddr("::ffff:192.0.2.7")).Find("a/b c")
+		got := Near(nodes, netip.MustParseAddr("::ffff:192.0.2.7")).Find("a/b c")
 		if want := (Place{"http://" + c.want + ":8080/watch/a%2Fb%20c", "rtsp://" + c.want + ":8554/a%2Fb%20c"}); got != want {
 			t.Errorf("%s: got %v, want %v", name, got, want)
 		}
 	}
-	if place, ok := Near([]live.Node{peer(1, wide, nil)}, netip.MustParseAddr("2001:db8::1")).Find("a"); ok {
+	if place := Near([]live.Node{peer(1, wide, nil)}, netip.MustParseAddr("2001:db8::1")).Find("a"); place != (Place{}) {
 		t.Errorf("a visitor outside every footprint got %v", place)
 	}
 }
