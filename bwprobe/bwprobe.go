@@ -38,8 +38,12 @@ const (
 	OverheadIPv6 = 48
 )
 
-// defaultMax is the cap where Config gives none.
-const defaultMax Rate = 100e6
+const (
+	// defaultMax is the cap where Config gives none.
+	defaultMax Rate = 100e6
+	// leastMax is the lowest cap that still lets a train end in time.
+	leastMax Rate = 20e3
+)
 
 // ErrNoAnswer means that the other end never answered, or stopped.
 var ErrNoAnswer = errors.New("the bandwidth probe got no answer: UDP may be blocked on the way")

@@ -7,10 +7,10 @@ package bwprobe
 //	│ kind │ ticketID │ run │ train │ group │ sent │   tag    │ body │
 //	└──────┴──────────┴─────┴───────┴───────┴──────┴──────────┴──────┘
 //
-// The body of a probe or a query is padding. That of a report is, for each of
-// the 16 groups, the packets received (2 bytes), and the sending time (4) and
-// delay (4, signed) of the quickest. The tag is HMAC-SHA-256 under the ticket,
-// of all but padding.
+// The body of a probe or a query is padding. That of a report is the disorder
+// (4 bytes) and, for each of the 16 groups, the packets received (2), and the
+// sending time (4) and delay (4, signed) of the quickest. The tag is
+// HMAC-SHA-256 under the ticket, of all but padding.
 
 import (
 	"crypto/hmac"
@@ -33,7 +33,7 @@ const (
 	tagAt      = 19
 	headerSize = 31
 	groupSize  = 10
-	reportSize = headerSize + maxGroups*groupSize
+	reportSize = headerSize + 4 + maxGroups*groupSize
 	// querySize is above reportSize, so that a forged sender gains nothing.
 	querySize = minSize
 )
@@ -60,7 +60,11 @@ type group struct {
 	sent, delay time.Duration // of the packet with the least delay
 }
 
-type report [maxGroups]group
+type report struct {
+	// disorder is the longest that a probe was sent before one that overtook it.
+	disorder time.Duration
+	groups   [maxGroups]group
+}
 
 type ticketID [8]byte
 
@@ -111,8 +115,9 @@ func (c *codec) open(packet []byte) (header, bool) {
 }
 
 func (r *report) encode(body []byte) {
-	for i, g := range r {
-		b := body[i*groupSize:]
+	binary.BigEndian.PutUint32(body, uint32(r.disorder.Microseconds()))
+	for i, g := range r.groups {
+		b := body[4+i*groupSize:]
 		binary.BigEndian.PutUint16(b, uint16(min(g.received, 1<<16-1)))
 		binary.BigEndian.PutUint32(b[2:], uint32(g.sent.Microseconds()))
 		binary.BigEndian.PutUint32(b[6:], uint32(g.delay.Microseconds()))
@@ -120,9 +125,10 @@ func (r *report) encode(body []byte) {
 }
 
 func (r *report) decode(body []byte) {
-	for i := range r {
-		b := body[i*groupSize:]
-		r[i] = group{
+	r.disorder = time.Duration(binary.BigEndian.Uint32(body)) * time.Microsecond
+	for i := range r.groups {
+		b := body[4+i*groupSize:]
+		r.groups[i] = group{
 			received: int(binary.BigEndian.Uint16(b)),
 			sent:     time.Duration(binary.BigEndian.Uint32(b[2:])) * time.Microsecond,
 			delay:    time.Duration(int32(binary.BigEndian.Uint32(b[6:]))) * time.Microsecond,

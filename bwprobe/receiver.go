@@ -24,8 +24,9 @@ type Receiver struct {
 
 	run    uint32
 	train  uint8
-	origin time.Time // makes the delay of the train's first arrival 0
-	least  time.Duration
+	origin time.Time     // makes the delay of the train's first arrival 0
+	least  time.Duration // delay
+	latest time.Duration // sending time
 	queued int
 	report report
 	reply  [reportSize]byte
@@ -66,13 +67,14 @@ func (r *Receiver) record(h header, at time.Time) bool {
 		r.origin = at.Add(-h.sent)
 	}
 	delay := at.Sub(r.origin) - h.sent
-	g := &r.report[h.group]
+	g := &r.report.groups[h.group]
 	if g.received == 0 || delay < g.delay {
 		g.sent, g.delay = h.sent, delay
 	}
 	g.received++
-	r.least = min(r.least, delay)
-	if delay-r.least < queueLimit {
+	r.least, r.latest = min(r.least, delay), max(r.latest, h.sent)
+	r.report.disorder = max(r.report.disorder, r.latest-h.sent)
+	if delay-r.least < queueLimit+r.report.disorder {
 		r.queued = 0
 		return false
 	}

@@ -11,7 +11,11 @@ package bwprobe
 // A busy machine can make a train look too fast, but hardly make one fit. So a
 // ceiling needs two trains, and a later trial that fits overrules it.
 
-import "math"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 const (
 	// firstRate is about one stream.
@@ -21,10 +25,10 @@ const (
 	// The search ends when its bounds are within either of these. Their middle
 	// is then within half of it.
 	resolution      Rate = 250e3
-	resolutionShare      = 0.2
+	resolutionShare      = 0.1
 
 	climb = 4    // from one scout to the next
-	under = 0.86 // of a ceiling, so that a trial that fits ends the search
+	under = 0.86 // of a ceiling, for the first trial below it
 	over  = 1.25 // of a ceiling, to confirm it
 
 	maxTrains  = 24
@@ -80,6 +84,7 @@ type bounds struct {
 	nearest  Rate // the slowest trial among them
 	short    int  // trials that fitted, but could not be sent as fast as asked
 	fitted   tally
+	rises    []observation // the excesses that showed in the delay alone
 }
 
 // ceiling tells whether o was too fast, and what came through. That is never
@@ -90,6 +95,15 @@ func (s *search) ceiling(o observation) (Rate, bool) {
 		return Rate(through * (1 - o.tail.loss()) / (1 - s.background(o).loss())), true
 	}
 	return Rate(through), o.trend == rising
+}
+
+// belied reports that more came through a trial that was no faster. A faster
+// train never gets less, so something else held o up.
+func (s *search) belied(o observation, through Rate) bool {
+	return slices.ContainsFunc(s.seen, func(other observation) bool {
+		more, tooFast := s.ceiling(other)
+		return tooFast && other.plan.purpose == trial && other.rate <= scale(o.rate, 1.1) && more > scale(through, 1.1)
+	})
 }
 
 func (s *search) fits(o observation) bool {
@@ -106,9 +120,12 @@ func (s *search) bounds() bounds {
 		switch {
 		case o.plan.purpose == control && !tooFast:
 			b.fitted = b.fitted.plus(o.all)
-		case tooFast && through > b.floor:
+		case tooFast && through > b.floor && !s.belied(o, through):
 			b.excesses++
 			b.ceiling = min(b.ceiling, through)
+			if o.trend == rising && !s.policed(o) {
+				b.rises = append(b.rises, o)
+			}
 			if o.plan.purpose != scout {
 				b.nearest = min(b.nearest, o.plan.rate)
 			}
@@ -138,7 +155,9 @@ func (s *search) next() (plan, bool) {
 	}
 	p, more := s.choose()
 	p.rate = min(max(p.rate, slowest), s.config.Max)
-	p.rate = max(p.rate, slowest/10)
+	for _, o := range s.seen {
+		p.jitter = max(p.jitter, o.disorder)
+	}
 	return p, more
 }
 
@@ -180,6 +199,20 @@ func (s *search) narrow(b bounds) (plan, bool) {
 	return plan{}, false
 }
 
+// extrapolate finds the rate at which the slope would be 0. The slope is the
+// excess over what is free, as a share of the link, so it is linear in the rate.
+func extrapolate(rises []observation) (Rate, bool) {
+	if len(rises) < 2 {
+		return 0, false
+	}
+	byRate := func(a, b observation) int { return cmp.Compare(a.rate, b.rate) }
+	slow, fast := slices.MinFunc(rises, byRate), slices.MaxFunc(rises, byRate)
+	if fast.slope < 1.5*slow.slope {
+		return 0, false
+	}
+	return slow.rate - scale(fast.rate-slow.rate, slow.slope/(fast.slope-slow.slope)), true
+}
+
 func (s *search) result() Result {
 	b := s.bounds()
 	r := Result{Available: b.floor, Capped: s.capped(b), Loss: b.fitted.loss()}
@@ -192,6 +225,9 @@ func (s *search) result() Result {
 		r.Available = max(b.ceiling, scale(b.floor, under*under))
 	default:
 		r.Available = max(b.floor/2+b.ceiling/2, scale(b.ceiling, under))
+		if free, ok := extrapolate(b.rises); ok {
+			r.Available = min(max(free, scale(r.Available, 1-resolutionShare)), b.ceiling)
+		}
 	}
 	r.Total = r.Available + s.config.InUse
 	return r

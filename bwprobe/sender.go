@@ -20,7 +20,9 @@ const (
 	// The first query follows the train closely, and later ones ever less so.
 	firstQuery   = 2 * time.Millisecond
 	secondQuery  = 15 * time.Millisecond
-	slowestQuery = 150 * time.Millisecond
+	slowestQuery = 50 * time.Millisecond
+	// maxDisorder is the longest wait for probes that a query may have overtaken.
+	maxDisorder = 200 * time.Millisecond
 	// maxLag is the most lateness that a train makes up for: a tick of a coarse
 	// timer. After a longer stall, catching up would be a burst.
 	maxLag = 20 * time.Millisecond
@@ -32,6 +34,8 @@ type Sender struct {
 	send    func([]byte) error
 	run     uint32
 	replies chan reply
+	// sleep gives the timer's setting for a wait. Tests make it coarse.
+	sleep func(time.Duration) time.Duration
 
 	// These belong to Run.
 	codec   *codec
@@ -59,10 +63,12 @@ func NewSender(config Config, send func(packet []byte) error) *Sender {
 	if config.Max <= 0 {
 		config.Max = defaultMax
 	}
+	config.Max = max(config.Max, leastMax)
 	config.Size = min(max(cmp.Or(config.Size, MaxSize), minSize), MaxSize)
 	config.Overhead, config.InUse = max(config.Overhead, 0), max(config.InUse, 0)
 	s := &Sender{
 		config: config, send: send, replies: make(chan reply, 16),
+		sleep: func(d time.Duration) time.Duration { return d },
 		codec: newCodec(config.Ticket), packet: make([]byte, config.Size),
 	}
 	s.inbound.codec = newCodec(config.Ticket)
@@ -168,6 +174,7 @@ func (s *Sender) sendTrain(ctx context.Context, timer *time.Timer, p plan) (depa
 }
 
 func (s *Sender) fetchReport(ctx context.Context, timer *time.Timer) (report, error) {
+	ended := time.Since(s.began)
 	due := time.Now().Add(firstQuery)
 	deadline := due.Add(patience)
 	for pause := secondQuery; due.Before(deadline); {
@@ -179,7 +186,9 @@ func (s *Sender) fetchReport(ctx context.Context, timer *time.Timer) (report, er
 			if rtt := max(r.at.Sub(s.began)-r.sent, time.Microsecond); s.rtt == 0 || rtt < s.rtt {
 				s.rtt = rtt
 			}
-			return r.report, nil
+			if r.sent-ended >= min(r.report.disorder, maxDisorder) {
+				return r.report, nil
+			}
 		case r.kind == 0:
 			s.transmit(querySize, header{kind: kindQuery}, time.Now())
 			due, pause = due.Add(pause), min(pause*3/2, slowestQuery)
@@ -198,7 +207,7 @@ func (s *Sender) wait(ctx context.Context, timer *time.Timer, due time.Time) (re
 		if left <= 0 && len(s.replies) == 0 {
 			return reply{}, ctx.Err()
 		}
-		timer.Reset(left)
+		timer.Reset(s.sleep(left))
 		select {
 		case <-ctx.Done():
 			return reply{}, ctx.Err()

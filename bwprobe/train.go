@@ -42,6 +42,9 @@ type plan struct {
 	purpose purpose
 	rate    Rate
 	stretch int // doublings of its length
+	// jitter is the disorder seen so far. A group must be long beside it for
+	// its quickest packet to show the queue.
+	jitter time.Duration
 }
 
 type shape struct {
@@ -67,7 +70,7 @@ func (p plan) shape(c Config) shape {
 	bits := 8 * (size + c.Overhead)
 	gap := max(time.Duration(float64(bits)/float64(p.rate)*float64(time.Second)), 1)
 	// Half a gap short, so that a timer's lateness does not add a packet.
-	groupTime := min(max(time.Duration(packets)*gap-gap/2, shortest), longestGroup)
+	groupTime := min(max(time.Duration(packets)*gap-gap/2, shortest, p.jitter/2), longestGroup)
 	return shape{size: size, bits: bits, groups: groups, gap: gap, groupTime: groupTime << p.stretch}
 }
 
@@ -95,28 +98,29 @@ func (t tally) loss() float64      { return float64(t.lost) / float64(max(t.sent
 
 // observation is what one train showed.
 type observation struct {
-	plan    plan
-	rate    Rate // as achieved
-	trend   trend
-	slope   float64
-	queued  time.Duration // how far the delay had risen by the end
-	all     tally
-	tail    tally // once a shaper's burst is spent
-	scatter bool  // the loss is spread along the train, not one outage
+	plan     plan
+	rate     Rate // as achieved
+	trend    trend
+	slope    float64
+	queued   time.Duration // how far the delay had risen by the end
+	disorder time.Duration
+	all      tally
+	tail     tally // once a shaper's burst is spent
+	scatter  bool  // the loss is spread along the train, not one outage
 }
 
 func observe(p plan, sent departures, got report) observation {
-	o := observation{plan: p, rate: min(sent.rate, p.rate)}
+	o := observation{plan: p, rate: min(sent.rate, p.rate), disorder: got.disorder}
 	var whole, tail []group
 	least, hit := time.Duration(math.MaxInt64), 0
-	for i, g := range got[:sent.groups] {
+	for i, g := range got.groups[:sent.groups] {
 		t := tally{sent.packets[i], max(sent.packets[i]-g.received, 0)}
 		inTail := i >= sent.groups/3
 		o.all = o.all.plus(t)
 		if inTail {
 			o.tail = o.tail.plus(t)
 		}
-		if t.lost > 0 {
+		if t.lost > 0 && g.received > 0 {
 			hit++
 		}
 		if g.received == 0 {
@@ -129,17 +133,18 @@ func observe(p plan, sent departures, got report) observation {
 		least = min(least, g.delay)
 		o.queued = g.delay - least
 	}
-	o.scatter = 3*hit > sent.groups
+	// A policer or a full queue thins the whole train, while an outage wipes out a few groups.
+	o.scatter = 4*hit > sent.groups || o.tail.loss() > 0.7 || o.queued > queueLimit+o.disorder
 	if len(tail) < 4 {
 		tail = whole
 	}
-	o.trend, o.slope = fit(tail)
+	o.trend, o.slope = fit(tail, got.disorder)
 	return o
 }
 
 // fit finds the trend of the groups' delays by the Theil-Sen estimator: the
 // median slope over all pairs, which a few stalls do not move.
-func fit(groups []group) (trend, float64) {
+func fit(groups []group, disorder time.Duration) (trend, float64) {
 	var slopes []float64
 	upward := 0
 	for i, a := range groups {
@@ -156,8 +161,8 @@ func fit(groups []group) (trend, float64) {
 	if len(slopes) < 3 {
 		return unclear, 0
 	}
-	slope := median(slopes)
-	if slope > risingSlope && float64(upward) >= steadyShare*float64(len(slopes)) {
+	slope, span := median(slopes), float64(groups[len(groups)-1].sent-groups[0].sent)
+	if slope > risingSlope && slope*span > float64(disorder)/2 && float64(upward) >= steadyShare*float64(len(slopes)) {
 		return rising, slope
 	}
 	var steps []float64
@@ -165,7 +170,7 @@ func fit(groups []group) (trend, float64) {
 		a := groups[i]
 		steps = append(steps, math.Abs(float64(b.delay-a.delay)-slope*float64(b.sent-a.sent)))
 	}
-	if span := float64(groups[len(groups)-1].sent - groups[0].sent); slope > risingSlope || median(steps) > blurShare*span {
+	if slope > risingSlope || median(steps) > blurShare*span {
 		return unclear, max(slope, 0)
 	}
 	return level, 0
