@@ -1,0 +1,157 @@
+package integration
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"charms/integration/internal/meter"
+	"charms/integration/internal/netns"
+	"charms/internal/testenv"
+	"charms/peer"
+)
+
+// resourceUse is what a process took over the window, and what its sinks got.
+type resourceUse struct {
+	cpu, took      time.Duration
+	memory         int64
+	received, lost int
+	p99            time.Duration // the worst sink's
+}
+
+func measureUse(p *netns.Process, sinks ...*meter.Sink) (u resourceUse) {
+	for _, sink := range sinks {
+		sink.Reset()
+	}
+	before, began := p.CPU(), time.Now()
+	time.Sleep(*benchWindow)
+	u.cpu, u.took, u.memory = p.CPU()-before, time.Since(began), p.PeakMemory()
+	for _, sink := range sinks {
+		r := sink.Result()
+		u.received, u.lost, u.p99 = u.received+r.Received, u.lost+r.Lost, max(u.p99, r.P99)
+	}
+	return u
+}
+
+func (u resourceUse) microsecondsPerPacket() float64 {
+	return float64(u.cpu.Microseconds()) / float64(max(u.received, 1))
+}
+
+func (u resourceUse) report(b *testing.B) {
+	b.ReportMetric(100*u.cpu.Seconds()/u.took.Seconds(), "%core")
+	b.ReportMetric(float64(u.memory)/1e6, "peak-MB")
+	b.ReportMetric(float64(u.lost), "lost")
+}
+
+// checkDelivery fails a run whose figures would flatter it, since some hosts got little.
+func (u resourceUse) checkDelivery(b *testing.B, source meter.Source, hosts int) {
+	b.Helper()
+	if copies := float64(u.received) / u.took.Seconds() / source.PacketRate(); copies < 0.97*float64(hosts) {
+		b.Errorf("%.1f copies were delivered, of %d", copies, hosts)
+	}
+}
+
+// BenchmarkFanOut compares the CPU for each packet delivered to 50 hosts at
+// 4 Mbit/s with that of GStreamer, which neither encrypts nor repairs.
+func BenchmarkFanOut(b *testing.B) {
+	const hosts = 50
+	for _, pace := range []string{"bursty", "even"} {
+		source := meter.Source{Rate: 4e6, Even: pace == "even"}
+		var rival float64
+		b.Run(pace+"/gstreamer", func(b *testing.B) {
+			u := fanOutByGStreamer(b, source, hosts)
+			rival = u.microsecondsPerPacket()
+			reportFanOut(b, u, source, hosts)
+		})
+		b.Run(pace+"/charms", func(b *testing.B) {
+			u := fanOutByCharms(b, source, hosts)
+			reportFanOut(b, u, source, hosts)
+			if rival > 0 {
+				b.ReportMetric(u.microsecondsPerPacket()/rival, "x-gstreamer")
+			}
+		})
+	}
+}
+
+// BenchmarkCrowd measures one relayer that feeds many hosts at 2 Mbit/s.
+func BenchmarkCrowd(b *testing.B) {
+	for _, hosts := range []int{50, 150, 500} {
+		b.Run(strconv.Itoa(hosts), func(b *testing.B) {
+			source := meter.Source{Rate: 2e6}
+			reportFanOut(b, fanOutByCharms(b, source, hosts), source, hosts)
+		})
+	}
+}
+
+func reportFanOut(b *testing.B, u resourceUse, source meter.Source, hosts int) {
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(u.microsecondsPerPacket(), "CPU-µs/packet")
+	reportMilliseconds(b, u.p99, "p99")
+	u.report(b)
+	u.checkDelivery(b, source, hosts)
+}
+
+func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse {
+	gstreamer, n := testenv.Program(b, "gst-launch-1.0"), netns.New(b)
+	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
+	var sinks []*meter.Sink
+	var clients []string
+	for i := range hosts {
+		out := netip.AddrPortFrom(rooms.Addr, netns.Out.Port()+4*uint16(i))
+		sinks, clients = append(sinks, meter.Listen(b, rooms, out)), append(clients, out.String())
+	}
+	sender := dish.Start(gstreamer, "-q", "udpsrc", "uri=udp://"+netns.Group.String(), "multicast-iface=sat0", "!",
+		"multiudpsink", "sync=false", "clients="+strings.Join(clients, ","))
+	n.Broadcast(source)
+	awaitStream(b, sinks[hosts-1])
+	benchSettle()
+	return measureUse(sender, sinks...)
+}
+
+// fanOutByCharms runs the relayer as the real program. The hosts are real peers
+// too, but inside this process, so that one machine can hold hundreds.
+func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
+	n := netns.New(b)
+	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
+	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
+	n.Broadcast(source)
+	relayer := overlay.Relayer(dish.Machine, "--uplink", "10G", "--max-hosts", strconv.Itoa(hosts))
+
+	ctx, cancel := context.WithCancel(b.Context())
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer cancel()
+	const joining = 10 // at once; joining is not what is measured
+	sinks := make([]*meter.Sink, hosts)
+	for i := range sinks {
+		sinks[i] = meter.NewSink()
+		name := fmt.Sprintf("room%d", i)
+		config := peer.Config{
+			Join: overlay.Invite("host"), Name: name, StateDir: filepath.Join(n.Dir, name),
+			Stream: netns.Stream, Out: "rtp://" + netns.Out.String(), NoRelay: true,
+			RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Off: true},
+			Log: slog.New(slog.DiscardHandler), Network: sinks[i].Intercept(rooms, netns.Out),
+		}
+		running.Go(func() {
+			if err := peer.Run(ctx, config); err != nil && ctx.Err() == nil {
+				b.Errorf("%s: %v", name, err)
+			}
+		})
+
+		if i >= joining {
+			awaitStream(b, sinks[i-joining])
+		}
+	}
+	for _, sink := range sinks {
+		awaitStream(b, sink)
+	}
+	benchSettle()
+	return measureUse(relayer, sinks...)
+}

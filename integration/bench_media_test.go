@@ -1,0 +1,161 @@
+package integration
+
+// The media benchmarks run once each, for a fixed time, beside their rivals:
+//
+//	go test ./integration -run '^$' -bench 'Loss|Failover|FanOut|Crowd|PlayingHost' -benchtime 1x -timeout 1h
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"syscall"
+	"testing"
+	"time"
+
+	"charms/integration/internal/meter"
+	"charms/integration/internal/netns"
+	"charms/internal/simnet"
+	"charms/internal/testenv"
+)
+
+var benchWindow = flag.Duration("window", 20*time.Second, "how long each media benchmark measures")
+
+// benchSettle lets backups, probes and opening bursts finish before measuring.
+func benchSettle() { time.Sleep(min(5*time.Second, *benchWindow)) }
+
+func awaitStream(b *testing.B, sink *meter.Sink) {
+	b.Helper()
+	if !sink.Wait(b.Context(), 2*time.Minute) {
+		b.Fatal("no packet came")
+	}
+}
+
+func reportMilliseconds(b *testing.B, d time.Duration, name string) {
+	b.ReportMetric(float64(d)/float64(time.Millisecond), name+"-ms")
+}
+
+// A carrier takes the broadcast from a dish to netns.Out in a room.
+type carrier func(b *testing.B, n *netns.Internet, source meter.Source, dish, room *netns.Site)
+
+func carryByCharms(_ *testing.B, n *netns.Internet, source meter.Source, dish, room *netns.Site) {
+	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
+	overlay.Relayer(dish.Machine)
+	overlay.Host(room.Machine, room.Name, netns.Out)
+}
+
+const rivalSecret = "benchmark-passphrase"
+
+func carryBySRT(latency time.Duration) carrier {
+	return func(b *testing.B, _ *netns.Internet, _ meter.Source, dish, room *netns.Site) {
+		srt := testenv.Program(b, "srt-live-transmit")
+		options := fmt.Sprintf(":9000?latency=%d&passphrase=%s&payloadsize=1456", latency.Milliseconds(), rivalSecret)
+		dish.Start(srt, "-q", "-chunk:1456", fmt.Sprintf("udp://%s?adapter=%s", netns.Group, dish.DishAddr), "srt://"+options)
+		room.Start(srt, "-q", "-chunk:1456", "srt://"+dish.Public.String()+options, "udp://"+netns.Out.String())
+	}
+}
+
+func carryByRIST(b *testing.B, _ *netns.Internet, _ meter.Source, dish, room *netns.Site) {
+	address := dish.Public.String() + ":9000?buffer=1000&aes-type=128&secret=" + rivalSecret
+	dish.Start(testenv.Program(b, "ristsender"), "-v", "-1", "-i", "udp://@"+netns.Group.String()+"?miface=sat0", "-o", "rist://@"+address)
+	room.Start(testenv.Program(b, "ristreceiver"), "-v", "-1", "-i", "rist://"+address, "-o", "udp://"+netns.Out.String())
+}
+
+// BenchmarkLoss carries 2 Mbit/s over a round trip of 40 ms that loses packets
+// both ways. All three carriers encrypt.
+func BenchmarkLoss(b *testing.B) {
+	for _, link := range []struct {
+		name  string
+		loss  float64
+		burst int
+	}{{"clean", 0, 0}, {"5%", 0.05, 0}, {"5%-in-bursts-of-8", 0.05, 8}, {"20%", 0.2, 0}} {
+		for _, c := range []struct {
+			name  string
+			carry carrier
+		}{{"charms", carryByCharms}, {"srt-120ms", carryBySRT(120 * time.Millisecond)}, {"srt-1s", carryBySRT(time.Second)}, {"rist-1s", carryByRIST}} {
+			b.Run(link.name+"/"+c.name, func(b *testing.B) {
+				benchLoss(b, netns.Wire{Delay: 20 * time.Millisecond, Loss: link.loss, Burst: link.burst}, c.carry)
+			})
+		}
+	}
+}
+
+func benchLoss(b *testing.B, wire netns.Wire, carry carrier) {
+	n, source := netns.New(b), meter.Source{Rate: 2e6}
+	dish := n.Site("dish", netns.SiteConfig{Dish: true})
+	// The loss starts once the stream flows, so that no handshake is measured.
+	room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted, Wire: netns.Wire{Delay: wire.Delay}})
+	sink := meter.Listen(b, room, netns.Out)
+	n.Broadcast(source)
+	carry(b, n, source, dish, room)
+	awaitStream(b, sink)
+	room.SetWire(wire)
+	benchSettle()
+
+	sink.Reset()
+	before, began := dish.Counters().Sent, time.Now()
+	time.Sleep(*benchWindow)
+	sent, took, r := dish.Counters().Sent-before, time.Since(began), sink.Result()
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(r.Received), "received")
+	b.ReportMetric(float64(r.Lost), "lost")
+	reportMilliseconds(b, r.P50, "p50")
+	reportMilliseconds(b, r.P99, "p99")
+	reportMilliseconds(b, r.Pause, "pause")
+	b.ReportMetric(float64(sent)*8/took.Seconds()/float64(source.Rate), "sent/stream")
+}
+
+// BenchmarkFailover measures the pause at a host, 20 ms from its relayers, when
+// the main one goes. With no fault the pause is the 40 ms between frames.
+func BenchmarkFailover(b *testing.B) {
+	for _, fault := range []struct {
+		name   string
+		strike func(*netns.Site, *netns.Process)
+	}{
+		{"none", func(*netns.Site, *netns.Process) {}},
+		{"unplug", func(s *netns.Site, _ *netns.Process) { s.Unplug(true) }},
+		{"kill", func(_ *netns.Site, p *netns.Process) { p.Stop(os.Kill) }},
+		{"quit", func(_ *netns.Site, p *netns.Process) { p.Stop(syscall.SIGTERM) }},
+		{"fade", func(s *netns.Site, _ *netns.Process) { s.Fade(100) }},
+	} {
+		b.Run(fault.name, func(b *testing.B) {
+			n, source := netns.New(b), meter.Source{Audio: true}
+			overlay, dishes := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group)), map[string]*netns.Site{}
+			n.Broadcast(source)
+			for _, name := range []string{"north", "south"} {
+				dishes[name] = n.Site(name, netns.SiteConfig{NAT: simnet.PortRestricted, Dish: true})
+				overlay.Relayer(dishes[name].Machine)
+			}
+			room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted, Wire: netns.Wire{Delay: 20 * time.Millisecond}})
+			sink := overlay.Viewer(room.Machine)
+			overlay.Parent(room.Name, "backup")
+			benchSettle()
+
+			sink.Reset()
+			main := overlay.Parent(room.Name, "main")
+			fault.strike(dishes[main], overlay.Peers[main])
+			benchSettle()
+			r := sink.Result()
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(float64(r.Lost), "lost")
+			reportMilliseconds(b, r.Pause, "pause")
+			if !r.Whole() {
+				b.Error(r)
+			}
+		})
+	}
+}
+
+// BenchmarkPlayingHost measures a host that plays one stream of 4 Mbit/s.
+func BenchmarkPlayingHost(b *testing.B) {
+	n, source := netns.New(b), meter.Source{Rate: 4e6, Audio: true}
+	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
+	n.Broadcast(source)
+	overlay.Relayer(n.Site("dish", netns.SiteConfig{Dish: true}).Machine)
+	room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted})
+	sink, host := overlay.Viewer(room.Machine), overlay.Peers[room.Name]
+	benchSettle()
+
+	u := measureUse(host, sink)
+	b.ReportMetric(0, "ns/op")
+	u.report(b)
+}
