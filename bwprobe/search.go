@@ -92,15 +92,15 @@ type bounds struct {
 func (s *search) ceiling(o observation) (Rate, bool) {
 	through := float64(o.rate) / (1 + o.slope)
 	if s.policed(o) {
-		return Rate(through * (1 - o.tail.loss()) / (1 - s.background(o).loss())), true
+		return min(Rate(through), scale(o.rate, (1-o.tail.loss())/(1-s.background(o).loss()))), true
 	}
 	return Rate(through), o.trend == rising
 }
 
-// belied reports that more came through a trial that was no faster. A faster
-// train never gets less, so something else held o up.
-func (s *search) belied(o observation, through Rate) bool {
-	return slices.ContainsFunc(s.seen, func(other observation) bool {
+// belied reports that more came through a later trial that was no faster. A
+// faster train never gets less, so something else held o up.
+func (s *search) belied(o observation, through Rate, later []observation) bool {
+	return slices.ContainsFunc(later, func(other observation) bool {
 		more, tooFast := s.ceiling(other)
 		return tooFast && other.plan.purpose == trial && other.rate <= scale(o.rate, 1.1) && more > scale(through, 1.1)
 	})
@@ -120,7 +120,7 @@ func (s *search) bounds() bounds {
 		switch {
 		case o.plan.purpose == control && !tooFast:
 			b.fitted = b.fitted.plus(o.all)
-		case tooFast && through > b.floor && !s.belied(o, through):
+		case tooFast && through > b.floor && !s.belied(o, through, s.seen[i+1:]):
 			b.excesses++
 			b.ceiling = min(b.ceiling, through)
 			if o.trend == rising && !s.policed(o) {
