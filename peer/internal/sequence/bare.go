@@ -1,6 +1,8 @@
 package sequence
 
 import (
+	"bytes"
+	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -15,6 +17,8 @@ const (
 	minSilence  = 250 * time.Millisecond
 	// pauseMemory is how long a pause counts as usual; it outlasts any GOP.
 	pauseMemory = 15 * time.Second
+	// paddingHold is the longest that DVB lets a stream go without a PCR.
+	paddingHold = 40 * time.Millisecond
 )
 
 // bareTS names datagrams that have no sequence number, and whose content may
@@ -33,6 +37,12 @@ type bareTS struct {
 	// unrepeatable is the hash of the last datagram, if the next cannot rightly equal it.
 	unrepeatable uint64
 	clocks       recentIDs // datagrams with a PCR
+
+	// padding is the latest datagrams of null packets. They have no counters, so
+	// only the next other datagram shows whether something was lost among them.
+	// They wait for it, which delays nothing that a player uses.
+	padding     []stream.Heard
+	paddingData []byte // never written to, so that equal datagrams can share it
 
 	lastAt, pauseAt time.Time
 	pause           time.Duration
@@ -68,7 +78,26 @@ func (t *Track) pushBare(out []stream.Heard, data []byte, at time.Time) []stream
 	}
 	heard.Gap = b.silent(at) || b.restarted || heard.Missing > 0
 	b.restarted = false
-	return t.emit(out, heard)
+	// In a stream that is cut anywhere, a loss shows at once by its sync.
+	if !seen.filled && !heard.Gap && len(data)%tsSize == 0 && len(b.padding) < maxHeld {
+		if !bytes.Equal(b.paddingData, data) {
+			b.paddingData = bytes.Clone(data)
+		}
+		heard.Data = b.paddingData
+		b.padding = append(b.padding, heard)
+		return t.Expire(out, at)
+	}
+	return t.emit(t.releasePadding(out, heard.Missing > 0), heard)
+}
+
+// releasePadding hands on the null datagrams that wait. With a loss among them, any may follow it.
+func (t *Track) releasePadding(out []stream.Heard, loss bool) []stream.Heard {
+	for _, heard := range t.bare.padding {
+		out = t.emit(out, heard)
+		out[len(out)-1].Gap = loss && t.stats.Packets > 1
+	}
+	t.bare.padding = slices.Delete(t.bare.padding, 0, len(t.bare.padding))
+	return out
 }
 
 func (b *bareTS) name(hash uint64, seen tsSurvey) stream.ID {

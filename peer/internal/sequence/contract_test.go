@@ -119,6 +119,7 @@ func TestBareContract(t *testing.T) {
 		for _, data := range datagrams {
 			whole.push(data)
 		}
+		whole.wait(paddingHold)
 		names := map[stream.ID]int{}
 		for i, h := range whole.heard {
 			if _, twice := names[h.ID]; twice || h.Gap || !bytes.Equal(h.Data, datagrams[i]) {
@@ -134,7 +135,8 @@ func TestBareContract(t *testing.T) {
 		used := map[stream.ID]bool{}
 		for _, i := range fades(t, rand.New(rand.NewPCG(seed, 1)), len(datagrams)) {
 			faded.heard = nil
-			if faded.push(datagrams[i]); len(faded.heard) == 0 {
+			faded.push(datagrams[i])
+			if faded.wait(paddingHold); len(faded.heard) == 0 {
 				if last < 0 || !bytes.Equal(datagrams[i], datagrams[last]) {
 					t.Fatalf("datagram %d was dropped", i)
 				}

@@ -44,7 +44,7 @@ type Stats struct {
 // Track orders and names the packets of one track. It is not safe for concurrent use.
 //
 // Its methods append to out. A result's Data is the datagram given or, for a
-// packet that was held, a copy that nothing else refers to.
+// packet that was held, a copy that is never written to.
 type Track struct {
 	index    int
 	declared protocol.Track
@@ -123,10 +123,18 @@ func (t *Track) Overflow(n int, at time.Time) {
 }
 
 // Deadline returns when Expire is next due, if any packet is held.
-func (t *Track) Deadline() (time.Time, bool) { return t.rtp.deadline() }
+func (t *Track) Deadline() (time.Time, bool) {
+	if len(t.bare.padding) > 0 {
+		return t.bare.padding[0].At.Add(paddingHold), true
+	}
+	return t.rtp.deadline()
+}
 
-// Expire hands on the packets that have waited long enough for a missing one.
+// Expire hands on the packets that have been held long enough.
 func (t *Track) Expire(out []stream.Heard, now time.Time) []stream.Heard {
+	if due, held := t.Deadline(); held && !now.Before(due) {
+		out = t.releasePadding(out, false)
+	}
 	return t.rtp.expire(out, now)
 }
 
@@ -170,7 +178,7 @@ func (t *Track) adoptForm(out []stream.Heard, data []byte) []stream.Heard {
 	if next.Bare == t.current.Bare && slices.Equal(next.Formats, t.current.Formats) {
 		return out
 	}
-	out = t.rtp.flush(out)
+	out = t.releasePadding(t.rtp.flush(out), false)
 	t.rtp.senders = nil
 	t.bare, t.pictures = bareTS{restarted: true}, pictures{}
 	t.current, t.changed = next, true

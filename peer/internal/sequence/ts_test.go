@@ -80,7 +80,10 @@ func transportStream(seed uint64, n int) []byte {
 func (d *dish) last(t *testing.T, data []byte) stream.Heard {
 	t.Helper()
 	d.heard = nil
-	if d.push(data); len(d.heard) != 1 || !bytes.Equal(d.heard[0].Data, data) {
+	if d.push(data); len(d.heard) == 0 {
+		d.wait(paddingHold)
+	}
+	if len(d.heard) != 1 || !bytes.Equal(d.heard[0].Data, data) {
 		t.Fatalf("the datagram gave %d packets", len(d.heard))
 	}
 	return d.heard[0]
@@ -131,6 +134,24 @@ func TestOneLossMakesOneGap(t *testing.T) {
 	}
 }
 
+func TestALossAmongNullPacketsIsMarkedWhereverItMayBe(t *testing.T) {
+	var m muxer
+	d := newDish(bareTrack)
+	for i, pid := range []uint16{videoPID, nullPID, videoPID, nullPID, videoPID, nullPID, videoPID} {
+		m.plain(pid, 7)
+		if data := m.take(); i != 4 {
+			d.push(data)
+		}
+	}
+	var gaps []bool
+	for _, h := range d.heard {
+		gaps = append(gaps, h.Gap)
+	}
+	if stats := d.Stats(); !slices.Equal(gaps, []bool{false, false, false, true, true, true}) || stats.Missing != 1 || stats.Restarts > 0 {
+		t.Errorf("gaps %v, %+v", gaps, stats)
+	}
+}
+
 func TestLostSyncSilenceAndOverflow(t *testing.T) {
 	datagrams := slices.Collect(slices.Chunk(transportStream(1, 1000), 1472))
 	d := newDish(bareTrack)
@@ -178,7 +199,7 @@ func TestBareDuplicatesAreDroppedButNotRepeats(t *testing.T) {
 	for _, data := range [][]byte{clock, filler, filler, clock, null, null} {
 		d.push(data)
 	}
-	if len(d.heard) != 4 || d.heard[2].ID == d.heard[3].ID || d.Stats().Missing != 0 {
+	if d.wait(paddingHold); len(d.heard) != 4 || d.heard[2].ID == d.heard[3].ID || d.Stats().Missing != 0 {
 		t.Errorf("%d packets, %+v", len(d.heard), d.Stats())
 	}
 }
