@@ -15,7 +15,7 @@ import (
 // Commands is a kong grammar to embed. Its commands need a context.Context
 // and, for what they print, an io.Writer.
 type Commands struct {
-	Invite    inviteCommands   `cmd:"" group:"Administration:" help:"Print an invite with which peers join; or list or revoke invites."`
+	Invite    inviteCommands   `cmd:"" group:"Administration:" help:"Print an invite, with --role relayer or host; or list or revoke invites."`
 	Status    statusCommand    `cmd:"" group:"Administration:" help:"Show the nodes and streams in brief."`
 	Node      nodeCommands     `cmd:"" group:"Administration:" help:"List, rename, drain or revoke nodes, or set their footprints."`
 	Event     eventCommands    `cmd:"" group:"Administration:" help:"Schedule, list or cancel events."`

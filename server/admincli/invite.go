@@ -14,7 +14,7 @@ import (
 
 type inviteCommands struct {
 	common
-	Create inviteCreate `cmd:"" default:"withargs" help:"Print a new invite's URL. This is what \"invite\" alone does."`
+	Create inviteCreate `cmd:"" default:"withargs" help:"Print a new invite's URL. This is what \"invite --role ROLE\" does; its --help has the limits."`
 	List   inviteList   `cmd:"" help:"List the invites."`
 	Revoke inviteRevoke `cmd:"" help:"End an invite. Nodes that have joined by it stay."`
 }

@@ -110,8 +110,7 @@ func (a *Auth) SignedIn(r *http.Request) bool {
 		return false
 	}
 	current, err := a.store.IsAdminToken(r.Context(), s.token)
-	// While the database is away no token can be renewed, and the live pages are wanted most.
-	return current || err != nil && r.Context().Err() == nil && r.Method == http.MethodGet
+	return err == nil && current
 }
 
 // SignOut ends a browser's sign-in.

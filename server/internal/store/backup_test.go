@@ -68,6 +68,10 @@ func TestBackupRestoresOnEitherEngine(t *testing.T) {
 				want.check(t, restored)
 				expect(t, restored, "SELECT running, (SELECT count(*) FROM v_sessions) FROM v_server", "0|0")
 				checkSample(t, restored, credentials)
+				ok(t, restored.Register(t.Context(), Contact{Servers: []string{"new:1"}}))
+				if got := must(restored.Contact(t.Context())).Servers; len(got) != 1 && (!s.postgres() || !restored.postgres()) {
+					t.Errorf("invites would carry %v", got)
+				}
 				_, err := Restore(t.Context(), file, o, false)
 				refused(t, err, ErrConflict, "already")
 				expect(t, restored, "SELECT count(*) FROM v_nodes", "7")

@@ -11,8 +11,8 @@ import (
 const (
 	// watchEvery is how soon the leader hears of another process's change.
 	watchEvery = 250 * time.Millisecond
-	// watchTimeout gives up on a connection that has gone silent.
-	watchTimeout = 3 * time.Second
+	// readTimeout gives up on a connection that has gone silent.
+	readTimeout = 5 * time.Second
 	// keptChanges is far more than can be made between two looks.
 	keptChanges = 10000
 )
@@ -102,7 +102,7 @@ func (s *Store) Watch(ctx context.Context, apply func(context.Context, Change) e
 }
 
 func (s *Store) applyChanges(ctx context.Context, apply func(context.Context, Change) error) error {
-	ctx, cancel := context.WithTimeout(ctx, watchTimeout)
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
 	changes, err := list(ctx, s.reader, func(row scanner) (c Change, err error) {
 		err = row.Scan(&c.id, &c.Node, &c.Ended, &c.Resumed, &c.Schedule)

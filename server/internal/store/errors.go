@@ -43,12 +43,12 @@ func (d *database) explain(err error) error {
 	if _, ours := errors.AsType[*failure](err); ours || err == nil {
 		return err
 	}
-	switch classify(err) {
-	case ErrBusy:
+	switch kind := classify(err); {
+	case errors.Is(kind, ErrBusy):
 		return fail(ErrBusy, "%s is locked by another program: end any open transaction in an SQL shell, and try again", d.name)
-	case ErrDiskFull:
+	case errors.Is(kind, ErrDiskFull):
 		return fail(ErrDiskFull, "cannot write to %s, whose disk is full or failing (%v): free some space; what was saved before is intact", d.name, err)
-	case ErrDamaged:
+	case errors.Is(kind, ErrDamaged):
 		return d.damaged(err.Error())
 	}
 	return fmt.Errorf("database %s: %w", d.name, err)

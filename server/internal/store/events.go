@@ -104,8 +104,9 @@ func (s *Store) Events(ctx context.Context, f EventFilter) ([]Event, error) {
 	where(f.Kind != "", "kind =", clean(f.Kind))
 	where(f.Before != 0, "e.id <", f.Before)
 	events, err := list(ctx, s.reader, func(row scanner) (e Event, err error) {
-		err = row.Scan(&e.ID, stamp{&e.At}, &e.Kind, &e.Actor, &e.Node, &e.Name, &e.Stream, &e.From, &e.To, &e.Cause, &e.Pause, &e.Detail)
-		e.Pause *= time.Microsecond
+		var pause int64
+		err = row.Scan(&e.ID, stamp{&e.At}, &e.Kind, &e.Actor, &e.Node, &e.Name, &e.Stream, &e.From, &e.To, &e.Cause, &pause, &e.Detail)
+		e.Pause = time.Duration(pause) * time.Microsecond
 		return e, err
 	}, query+" ORDER BY e.id DESC LIMIT $1", args...)
 	return events, s.explain(err)

@@ -3,6 +3,8 @@ package store
 import (
 	"bufio"
 	"bytes"
+	"context"
+	"database/sql"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -28,6 +30,23 @@ func TestFilesArePrivate(t *testing.T) {
 	for _, name := range []string{"", FileName, FileName + "-wal", FileName + "-shm"} {
 		private(t, filepath.Join(dir, name))
 	}
+}
+
+// A kill cannot show this, since the system's cache outlives it.
+func TestConfirmedWritesWaitForTheDisk(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *Store, o Options) {
+		query, want := "PRAGMA synchronous", "2"
+		if s.postgres() {
+			o.URL = withParameter(o.URL, "synchronous_commit", "on")
+			s, query, want = open(t, o), "SHOW synchronous_commit", "on"
+		}
+		newTerm(s, 1).show(t, live.Picture{}) // does not wait, on the same connection
+		var got string
+		ok(t, s.write(t.Context(), func(ctx context.Context, tx *sql.Tx) error { return tx.QueryRowContext(ctx, query).Scan(&got) }))
+		if got != want {
+			t.Errorf("%s gives %s", query, got)
+		}
+	})
 }
 
 // refusedUntouched checks that the database is refused, and on SQLite that no byte of it changes.

@@ -140,6 +140,22 @@ func TestRetention(t *testing.T) {
 	})
 }
 
+func TestLongHistoryIsTidiedInSteps(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *Store, _ Options) {
+		const nodes = tidyRows/10 + 1
+		term := newTerm(s, 1)
+		for i := range 11 * nodes {
+			term.Sample(live.Sample{
+				At: sampleNow.Add(time.Duration(i/nodes) * 5 * time.Minute), Node: protocol.NodeID(i % nodes), StreamReport: protocol.StreamReport{Packets: 1},
+			})
+			term.Event(live.Event{At: sampleNow.AddDate(-1, 0, 0)})
+		}
+		term.show(t, live.Picture{})
+		ok(t, s.tidy(t.Context(), sampleNow.AddDate(0, 0, 3)))
+		expect(t, s, "SELECT count(*), min(packets), min(seconds), (SELECT count(*) FROM events) FROM quality", fmt.Sprint(nodes, "|11|3600|0"))
+	})
+}
+
 func TestBacklogIsBounded(t *testing.T) {
 	m := new(Store).NewMirror()
 	for range 2 {

@@ -106,19 +106,19 @@ const maxPoints = 720
 // Quality returns a node's quality between two times, by time and then stream,
 // in at most about 720 points a stream. The interval now running is left out.
 func (s *Store) Quality(ctx context.Context, node protocol.NodeID, from, to time.Time) ([]Point, error) {
-	step := to.Sub(from)/maxPoints/tallySpan(0)*tallySpan(0) + tallySpan(0)
+	step := (max(to.Sub(from), 0) / maxPoints).Truncate(tallySpan(0)) + tallySpan(0)
 	points, err := list(ctx, s.reader, func(row scanner) (p Point, err error) {
-		var health, reports, loss int64
-		err = row.Scan(stamp{&p.At}, &p.Stream, &p.Span, &health, &p.Viewers,
-			&reports, &p.Rate, &p.RTT, &p.Jitter, &loss, &p.Packets, &p.ReceivedBytes, &p.RelayedBytes,
+		var seconds, health, reports, rtt, jitter, loss int64
+		err = row.Scan(stamp{&p.At}, &p.Stream, &seconds, &health, &p.Viewers,
+			&reports, &p.Rate, &rtt, &jitter, &loss, &p.Packets, &p.ReceivedBytes, &p.RelayedBytes,
 			&p.Dish.Repaired, &p.Dish.Unrepaired, &p.Socket.Repaired, &p.Socket.Unrepaired,
 			&p.Path.Repaired, &p.Path.Unrepaired, &p.Congestion.Repaired, &p.Congestion.Unrepaired)
 		reports = max(reports, 1)
-		p.Span = max(p.Span*time.Second, step)
+		p.Span = max(time.Duration(seconds)*time.Second, step)
 		p.Health = healthRanks[min(max(health, 0), int64(len(healthRanks)-1))]
 		p.Rate /= protocol.Rate(reports)
-		p.RTT = p.RTT / time.Duration(reports) * time.Microsecond
-		p.Jitter = p.Jitter / time.Duration(reports) * time.Microsecond
+		p.RTT = time.Duration(rtt/reports) * time.Microsecond
+		p.Jitter = time.Duration(jitter/reports) * time.Microsecond
 		p.Loss = float64(loss/reports) / 1e6
 		return p, err
 	}, "SELECT at / $1 * $1, stream, max(seconds), "+mergedColumns+

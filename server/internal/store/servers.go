@@ -15,6 +15,8 @@ const (
 	// forgetAfter is how long a server that has stopped stays in invites while
 	// others run: long enough for a repair.
 	forgetAfter = 7 * 24 * time.Hour
+	// soleServer is the name under which a server registers in SQLite.
+	soleServer = "only"
 )
 
 // Contact is what an invite says about the servers.
@@ -29,16 +31,17 @@ type Contact struct {
 // while longer. On PostgreSQL its first address tells it from the others. Call it once.
 func (s *Store) Register(ctx context.Context, self Contact) error {
 	register := func(ctx context.Context, tx *sql.Tx) error {
-		name := "only"
+		// Data that has moved between the engines loses the other's servers here.
+		name, forget := soleServer, "name <> $2"
 		if s.postgres() && len(self.Servers) > 0 {
-			name = self.Servers[0]
+			name, forget = self.Servers[0], "name = $2"
 		}
 		_, err := tx.ExecContext(ctx, `INSERT INTO servers (name, addresses, seen_at) VALUES ($1, $2, $3)
 			ON CONFLICT (name) DO UPDATE SET addresses = excluded.addresses, seen_at = excluded.seen_at`, name, asJSON(&self.Servers), at(now()))
 		if err != nil {
 			return err
 		}
-		if _, err := tx.ExecContext(ctx, "DELETE FROM servers WHERE seen_at < $1", at(now().Add(-forgetAfter))); err != nil {
+		if _, err := tx.ExecContext(ctx, "DELETE FROM servers WHERE seen_at < $1 OR "+forget, at(now().Add(-forgetAfter)), soleServer); err != nil {
 			return err
 		}
 		return putSetting(ctx, tx, settingFingerprint, self.Fingerprint.String())

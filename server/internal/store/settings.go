@@ -99,6 +99,8 @@ func (s *Store) RenewAdminToken(ctx context.Context, by Actor, keep func(protoco
 
 // IsAdminToken reports whether token is the admin token.
 func (s *Store) IsAdminToken(ctx context.Context, token protocol.Secret) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, readTimeout) // strangers ask this, and must not pile up
+	defer cancel()
 	want, err := setting(ctx, s.reader, settingAdmin)
 	return subtle.ConstantTimeCompare([]byte(want), []byte(hash(token))) == 1, s.explain(err)
 }
