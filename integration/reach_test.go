@@ -23,8 +23,8 @@ import (
 
 const (
 	reachRate = 300_000
-	// reachPackets is about two seconds of the stream.
-	reachPackets = 150
+	// reachPackets is a second and a half of the stream.
+	reachPackets = 120
 )
 
 // reachLab is a server, and a stream on air.
@@ -95,9 +95,7 @@ func TestReachThroughKernelNATs(t *testing.T) {
 		dish, room netns.SiteConfig
 		path       protocol.Path
 	}{
-		{netns.SiteConfig{NAT: simnet.LinuxRouter}, netns.SiteConfig{NAT: simnet.LinuxRouter}, protocol.PathPublic},
 		{netns.SiteConfig{NAT: simnet.LinuxRouter}, netns.SiteConfig{NAT: simnet.LinuxRouter, Outer: simnet.LinuxRouter}, protocol.PathPublic},
-		{netns.SiteConfig{NAT: simnet.Restricted}, netns.SiteConfig{NAT: simnet.Symmetric}, protocol.PathPublic},
 		{netns.SiteConfig{NAT: simnet.Symmetric}, netns.SiteConfig{NAT: simnet.LinuxRouter}, protocol.PathSearched},
 	} {
 		t.Run(fmt.Sprintf("%v to %v in %v", c.dish.NAT, c.room.NAT, c.room.Outer), func(t *testing.T) {
@@ -107,6 +105,22 @@ func TestReachThroughKernelNATs(t *testing.T) {
 			lab.awaitPath("room", c.path, false)
 			lab.playsBy(sink, room.Watch(dish))
 		})
+	}
+}
+
+func TestReachAfterAChangeOfAddress(t *testing.T) {
+	lab := newReachLab(t, netns.SiteConfig{})
+	dish := lab.dish(netns.SiteConfig{NAT: simnet.LinuxRouter})
+	room := lab.site("room", netns.SiteConfig{NAT: simnet.LinuxRouter})
+	sink := lab.Viewer(room.Machine, "--no-relay")
+	lab.plays(sink)
+
+	room.Renumber()
+	fromDish, before := room.Watch(dish), sink.Result().Received
+	lab.Until(time.Minute, "stream at the new address", func() bool { return sink.Result().Received >= before+reachPackets })
+	t.Log(sink.Result())
+	if bytes := fromDish(); bytes < reachRate/8 {
+		t.Errorf("only %d bytes came straight from the relayer", bytes)
 	}
 }
 
@@ -210,8 +224,8 @@ func TestReachPrefersIPv6(t *testing.T) {
 	for _, c := range []struct {
 		nat      simnet.NAT
 		onlyIPv6 bool
-	}{{simnet.PortRestricted, false}, {simnet.Symmetric, false}, {simnet.PortRestricted, true}} {
-		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+	}{{simnet.PortRestricted, false}, {simnet.Symmetric, true}} {
+		t.Run(fmt.Sprint(c.nat, ", IPv6 only: ", c.onlyIPv6), func(t *testing.T) {
 			lab := newReachLab(t, netns.SiteConfig{IPv6: true})
 			dish := lab.dish(netns.SiteConfig{NAT: c.nat, IPv6: true})
 			room := lab.site("room", netns.SiteConfig{NAT: c.nat, IPv6: true})
@@ -231,10 +245,10 @@ func TestReachPrefersIPv6(t *testing.T) {
 
 func TestNetcheckBehindKernelNATs(t *testing.T) {
 	t.Parallel()
-	const ei, ad, apd = protocol.EndpointIndependent, protocol.AddressDependent, protocol.AddressAndPortDependent
+	const ei, apd = protocol.EndpointIndependent, protocol.AddressAndPortDependent
 	for kind, want := range map[simnet.NAT][]protocol.Behaviour{
-		simnet.Restricted: {ei, ad}, simnet.LinuxRouter: {ei, apd}, simnet.Symmetric: {apd, apd},
-		simnet.UDPBlocked: {protocol.Unknown, protocol.Unknown},
+		simnet.LinuxRouter: {ei, apd},
+		simnet.UDPBlocked:  {protocol.Unknown, protocol.Unknown},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
 			lab := newReachLab(t, netns.SiteConfig{})

@@ -29,13 +29,13 @@ func advise(r Report, noPortSearch bool) []string {
 		"Set the router to keep ports (\"static port\" or \"consistent NAT\"), "+
 		"or map the five ports of --udp-ports to this machine in both directions.")
 	add(varies && noPortSearch, "Port searches are forbidden here. Without --no-port-search, most sites could be reached directly.")
+	add(r.UDP && r.Uplink == 0, "The uplink could not be measured. To feed other hosts, give it with --uplink.")
 	add(r.UDP && !varies && r.Filtering == protocol.AddressAndPortDependent,
-		"Nothing needs to change for most sites. To reach those behind a symmetric NAT without a port search, "+
+		"The filtering suits most sites. To reach those behind a symmetric NAT without a port search, "+
 			"let incoming UDP through to the five ports of --udp-ports.")
 	add(r.UDP && (r.Mapping == protocol.Unknown || r.Filtering == protocol.Unknown),
 		"The server cannot tell all about this network, so links are simply tried. For a full answer, give the server "+
 			"a second --public-ip and open its UDP 3479, or name an RFC 5780 server with --stun.")
-	add(r.UDP && r.Uplink == 0, "The uplink could not be measured. To feed other hosts, give it with --uplink.")
 	add(slices.ContainsFunc(r.Feeds, func(f Feed) bool { return f.Hosts == 0 }),
 		"The uplink is too narrow to pass on a stream. This machine can still receive.")
 	add(r.RTTMillis > slowRTTMillis, "The round trip is long. If the picture breaks up, raise --latency to four round trips or more.")
