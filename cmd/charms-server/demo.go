@@ -16,7 +16,7 @@ type demoCommand struct {
 
 func (*demoCommand) Help() string {
 	return "Runs a server, two relayers and three hosts on loopback, and multicasts a test clip. " +
-		"After a few seconds it kills the busiest relayer, and counts what that cost each host."
+		"After a few seconds it kills the busiest relayer, and counts what that cost each host. It does so again about twice a minute."
 }
 
 func (c *demoCommand) Validate() error {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"log/slog"
 	"path/filepath"
 	"time"
 
@@ -10,6 +9,7 @@ import (
 	"charms/internal/logging"
 	"charms/peer"
 	"charms/protocol"
+	"charms/server"
 )
 
 // lastResortName names the node, and its folder within the server's.
@@ -23,18 +23,19 @@ type lastResortFlags struct {
 
 // run keeps an ordinary peer running beside the server until ctx ends. Its
 // failures never stop the server.
-func (f lastResortFlags) run(ctx context.Context, invite, data string, log *slog.Logger) {
-	log = log.With("node", lastResortName)
+func (f lastResortFlags) run(ctx context.Context, invite string, beside server.Config) {
+	log := beside.Log.With("node", lastResortName)
 	config := peer.Config{
 		Role:     protocol.RoleLastResort,
 		Join:     invite,
-		StateDir: filepath.Join(data, lastResortName),
+		StateDir: filepath.Join(beside.Data, lastResortName),
 		Name:     lastResortName,
 		RTSP:     peer.Listen{Off: true},
 		HTTP:     peer.Listen{Off: true},
 		Uplink:   protocol.Rate(f.Uplink),
 		UDPPort:  uint16(f.UDPPorts),
 		Log:      logging.Quiet(log),
+		Network:  beside.Network,
 	}
 	// What stops it, such as a busy port, takes a person to mend: ask ever less often.
 	const longestPause = 5 * time.Minute

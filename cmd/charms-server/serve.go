@@ -78,6 +78,11 @@ func (c *serveCommand) Run(ctx context.Context, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	return c.serve(ctx, config)
+}
+
+// serve runs the server, and the last resort for as long.
+func (c *serveCommand) serve(ctx context.Context, config server.Config) error {
 	var beside sync.WaitGroup
 	defer beside.Wait()
 	ctx, stop := context.WithCancel(ctx)
@@ -85,7 +90,7 @@ func (c *serveCommand) Run(ctx context.Context, log *slog.Logger) error {
 
 	config.Ready = func(info server.Info) {
 		if info.LastResort != "" {
-			beside.Go(func() { c.LastResort.run(ctx, info.LastResort, config.Data, log) })
+			beside.Go(func() { c.LastResort.run(ctx, info.LastResort, config) })
 		}
 	}
 	return server.Run(ctx, config)

@@ -42,8 +42,13 @@ var (
 	ErrClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
 	ErrSilent = errors.New("nothing came from the other end for 15 s")
 	ErrSlow   = errors.New("the other end does not read what it is sent")
-	errHungUp = fmt.Errorf("the other end closed the connection (%w)", io.EOF)
 )
+
+// hungUp is io.EOF in plain words.
+type hungUp struct{}
+
+func (hungUp) Error() string { return "the other end closed the connection" }
+func (hungUp) Unwrap() error { return io.EOF }
 
 // watchedConn notes when bytes last arrived. Counting bytes rather than
 // messages keeps a large message on a slow link from looking like silence.
@@ -137,7 +142,7 @@ func (s *socket) check() {
 // fail ends the connection without blocking. The first cause is kept.
 func (s *socket) fail(cause error) {
 	if errors.Is(cause, io.EOF) || websocket.CloseStatus(cause) == websocket.StatusNormalClosure {
-		cause = errHungUp
+		cause = hungUp{}
 	}
 	s.end(cause)
 	s.keepalive.Stop()

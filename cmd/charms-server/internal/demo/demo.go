@@ -42,7 +42,7 @@ type overlay struct {
 
 	server     server.Info
 	satellite  *satellite
-	relayers   []*relayer
+	relayers   [relayers]*relayer
 	hosts      []*host
 	page, rtsp netip.AddrPort // of the first host
 }
@@ -51,6 +51,7 @@ type relayer struct {
 	name string
 	plug *plug
 	stop context.CancelFunc
+	gone chan struct{} // closed once it has let go of its state folder
 }
 
 type host struct {
@@ -73,7 +74,7 @@ func Run(ctx context.Context, out io.Writer, log *slog.Logger) error {
 	if err = o.start(life); err == nil {
 		story, end := context.WithCancel(ctx)
 		context.AfterFunc(life, end)
-		err = o.tell(story, out)
+		err = o.tell(story, out, func(i int) error { return o.startRelayer(life, i) })
 		end()
 	}
 	stop()
@@ -157,7 +158,7 @@ func (o *overlay) peerConfig(ctx context.Context, role protocol.NodeRole, name s
 }
 
 func (o *overlay) startRelayer(ctx context.Context, i int) error {
-	r := &relayer{name: fmt.Sprintf("dish-%d", i+1), plug: newPlug()}
+	r := &relayer{name: fmt.Sprintf("dish-%d", i+1), plug: newPlug(), gone: make(chan struct{})}
 	ctx, r.stop = context.WithCancel(ctx)
 	config, err := o.peerConfig(ctx, protocol.RoleRelayer, r.name)
 	if err != nil {
@@ -169,8 +170,11 @@ func (o *overlay) startRelayer(ctx context.Context, i int) error {
 	}
 	config.Sources = []peer.Source{{Location: sdp, Stream: stream}}
 	config.Interface, config.Network = o.satellite.multicastOn, r.plug
-	o.relayers = append(o.relayers, r)
-	o.run(ctx, r.name, func(ctx context.Context) error { return peer.Run(ctx, config) })
+	o.relayers[i] = r
+	o.run(ctx, r.name, func(ctx context.Context) error {
+		defer close(r.gone)
+		return peer.Run(ctx, config)
+	})
 	return nil
 }
 

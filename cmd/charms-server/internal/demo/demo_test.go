@@ -37,7 +37,7 @@ func TestHostsOutliveTheirRelayer(t *testing.T) {
 	err := Run(ctx, out, slog.New(slog.NewTextHandler(t.Output(), nil)))
 
 	whole := regexp.MustCompile(`room-\d: [1-9]\d+ packets, 0 lost, 0 repeated, 0 out of order`).FindAllString(out.String(), -1)
-	if err != nil || len(whole) != hosts || !strings.Contains(out.String(), "killed on the way") {
+	if err != nil || len(whole) != hosts || !strings.Contains(out.String(), "killed on the way: 1") {
 		t.Errorf("got %v after:\n%s", err, out)
 	}
 	if left, _ := os.ReadDir(temp); len(left) > 0 {
@@ -50,7 +50,7 @@ func TestHostWithoutAStreamIsAFailure(t *testing.T) {
 	served.seen.tracks[0].add(1, time.Now().Add(time.Hour))
 	stalled.seen.tracks[0].add(1, time.Now().Add(-time.Hour))
 	s := story{out: io.Discard, hosts: []*host{{"served", served}, {"stalled", stalled}, {"never", new(sink)}}}
-	if err := s.conclude(""); err == nil || !strings.Contains(err.Error(), "reaching stalled, never:") {
+	if err := s.conclude(0); err == nil || !strings.Contains(err.Error(), "reaching stalled, never:") {
 		t.Errorf("got %v", err)
 	}
 }

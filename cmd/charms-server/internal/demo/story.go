@@ -4,18 +4,18 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"time"
 )
 
 const (
 	// killAfter counts from when every host plays, and leaves time for the backups to open.
-	killAfter = 5 * time.Second
+	killAfter = 4 * time.Second
 	// verdictAfter outlasts the longest wait for a missing packet.
 	verdictAfter = 3 * time.Second
-	// Counts come often until the verdict, and seldom while someone just watches.
-	countEvery, idleCountEvery = 2 * time.Second, 15 * time.Second
+	countEvery   = 2 * time.Second
+	// interlude leaves time to look at the portal.
+	interlude = 15 * time.Second
 	// silentAfter is when a host is said to receive nothing.
 	silentAfter = 2 * time.Second
 )
@@ -27,26 +27,39 @@ type story struct {
 	hosts []*host
 }
 
-func (o *overlay) tell(ctx context.Context, out io.Writer) error {
+// tell kills the busiest relayer and starts it again, over and over, so that
+// whoever has opened the portal by then can watch the hosts move.
+func (o *overlay) tell(ctx context.Context, out io.Writer, restart func(relayer int) error) error {
 	o.introduce(out)
 	s := story{out: out, began: time.Now(), hosts: o.hosts}
 	s.say("waiting for the first packets")
-	killed := ""
-	if s.awaitAll(ctx) && s.watch(ctx, killAfter-time.Second, countEvery) {
-		if victim := o.busiest(ctx); victim != nil {
-			victim.plug.pull()
-			victim.stop()
-			killed = victim.name
-			s.say("killed %s, the busiest relayer, without warning", killed)
+	deaths := 0
+	for going := s.awaitAll(ctx) && s.watch(ctx, killAfter, countEvery); going; {
+		i, ok := o.busiest(ctx)
+		if !ok {
+			break
 		}
-	}
-	if killed != "" && s.watch(ctx, verdictAfter, time.Second) {
-		s.say("since the start, and %s's death included: %s", killed, s.total())
+		victim := o.relayers[i]
+		victim.plug.pull()
+		victim.stop()
+		deaths++
+		s.say("killed %s, the busiest relayer, without warning", victim.name)
+		if !s.watch(ctx, verdictAfter, time.Second) {
+			break
+		}
+		s.say("all hosts, from the start and through %s's death: %s", victim.name, s.total())
 		s.say("the lecture goes on; Ctrl-C ends the demo")
+		if !s.watch(ctx, interlude, interlude) {
+			break
+		}
+		<-victim.gone
+		if err := restart(i); err != nil {
+			return err
+		}
+		s.say("started %s again; the next relayer dies in %v", victim.name, interlude+time.Second)
+		going = s.watch(ctx, interlude, interlude)
 	}
-	for s.watch(ctx, idleCountEvery, idleCountEvery) {
-	}
-	return s.conclude(killed)
+	return s.conclude(deaths)
 }
 
 func (o *overlay) introduce(out io.Writer) {
@@ -65,15 +78,18 @@ The test clip is %s.
 `, relayers, hosts, carriage, o.page, o.rtsp, stream, o.server.Portal, stream, string(o.server.AdminToken))
 }
 
-// busiest returns the relayer that sends most in the next second, or nil if ctx ends first.
-func (o *overlay) busiest(ctx context.Context) *relayer {
+// busiest finds the relayer that sends most in the next second, unless ctx ends first.
+func (o *overlay) busiest(ctx context.Context) (index int, ok bool) {
 	for _, r := range o.relayers {
 		r.plug.sent.Store(0)
 	}
-	if !sleep(ctx, time.Second) {
-		return nil
+	ok = sleep(ctx, time.Second)
+	for i, r := range o.relayers {
+		if r.plug.sent.Load() > o.relayers[index].plug.sent.Load() {
+			index = i
+		}
 	}
-	return slices.MaxFunc(o.relayers, func(a, b *relayer) int { return int(a.plug.sent.Load() - b.plug.sent.Load()) })
+	return index, ok
 }
 
 func (s story) say(format string, args ...any) {
@@ -117,12 +133,8 @@ func (s story) total() counts {
 	return sum
 }
 
-func (s story) conclude(killed string) error {
-	if killed == "" {
-		fmt.Fprint(s.out, "\nResult, with no relayer killed yet:\n")
-	} else {
-		fmt.Fprintf(s.out, "\nResult, with %s killed on the way:\n", killed)
-	}
+func (s story) conclude(deaths int) error {
+	fmt.Fprintf(s.out, "\nResult (relayers killed on the way: %d)\n", deaths)
 	var unserved []string
 	for _, h := range s.hosts {
 		c := h.sink.counts(time.Now())
