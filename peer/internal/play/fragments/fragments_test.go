@@ -132,9 +132,9 @@ func TestMissingSoundBecomesSilence(t *testing.T) {
 
 func TestTracksThatStopAndStart(t *testing.T) {
 	const both, video, audio = "avc1.640015,mp4a.40.2", "avc1.640015", "mp4a.40.2"
-	lose := func(track int, from, to time.Duration) playtest.Recording {
+	lose := func(track int, from, to float64) playtest.Recording {
 		return playtest.Clip(20*time.Second, 1).Without(func(lane stream.Lane, at time.Duration) bool {
-			return lane.Track() == track && at >= from*time.Second && at < to*time.Second
+			return lane.Track() == track && at.Seconds() >= from && at.Seconds() < to
 		})
 	}
 	short := playtest.Clip(2*time.Second, 1)

@@ -1,6 +1,7 @@
 package hls
 
 import (
+	"bytes"
 	"fmt"
 	"sync"
 	"time"
@@ -16,7 +17,7 @@ const (
 	maxSegmentSize = 8 << 20
 	// A playlist is given out with minListed segments and grows to maxListed.
 	// A few more are kept for players that hold an older playlist.
-	minListed, maxListed, maxKept = 2, 6, 9
+	minListed, maxListed, maxKept = 2, 4, 6
 	// maxSize drops old segments of a fast stream sooner.
 	maxSize = 12 << 20
 )
@@ -78,10 +79,11 @@ func (w *window) Add(f fragments.Fragment) {
 
 func (w *window) cut() {
 	done := w.open
-	w.open.data, w.open.duration = nil, 0
+	w.open.data, w.open.duration = w.open.data[:0], 0
 	if done.duration == 0 {
 		return
 	}
+	done.data = bytes.Clone(done.data)
 	w.open.number++
 	w.mu.Lock()
 	defer w.mu.Unlock()

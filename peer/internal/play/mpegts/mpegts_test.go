@@ -66,7 +66,9 @@ func demux(packets []byte) (all []PES) {
 	d := Demuxer{Choose: func(elements []Element) map[uint16]func(PES) {
 		receivers := map[uint16]func(PES){}
 		for _, e := range elements {
-			e.Descriptor(5)
+			if _, registered := e.Descriptor(5); registered {
+				continue
+			}
 			receivers[e.PID] = func(p PES) { p.Data = bytes.Clone(p.Data); all = append(all, p) }
 		}
 		return receivers

@@ -13,6 +13,7 @@ import (
 	"github.com/bluenviron/gortsplib/v5/pkg/base"
 
 	"charms/peer/internal/play/mpegts"
+	"charms/peer/internal/play/remux"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -102,6 +103,7 @@ func (s *session) describe(ctx context.Context, url *base.URL) base.Response {
 	if code := s.subscribe(ctx, name); code != base.StatusOK {
 		return status(code)
 	}
+	s.described = s.described || !s.isSetUp()
 	root := url.CloneWithoutCredentials()
 	root.RawQuery, root.ForceQuery = "", false
 	return base.Response{StatusCode: base.StatusOK, Body: description(s.media), Header: base.Header{
@@ -144,6 +146,12 @@ func (s *session) setup(ctx context.Context, request *base.Request) base.Respons
 	}
 	if index >= len(s.media.Tracks) {
 		return status(base.StatusNotFound)
+	}
+	if s.described = s.described || strings.Contains(request.URL.Path, "/"+trackPrefix); !s.described {
+		if _, err := remux.New(s.held.Media); err != nil {
+			s.log.Info("an RTSP player that takes only MPEG-TS cannot play the stream", "stream", name, "reason", err)
+			return status(base.StatusUnsupportedMediaType)
+		}
 	}
 	t := newTrack(request.URL.CloneWithoutCredentials().String())
 	agreed, ok := s.negotiate(header(request, "Transport"), index, t)

@@ -13,6 +13,7 @@ import (
 
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/mpegts"
+	"charms/peer/internal/play/remux"
 	"charms/peer/internal/play/rtptime"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -42,8 +43,10 @@ type playback struct {
 	log     *slog.Logger
 	name    protocol.StreamName
 	media   protocol.Media
+	asTS    bool // the whole stream goes out as the first track
 
 	reader    stream.Reader
+	converter *remux.Converter // with asTS
 	timeline  *rtptime.Timeline
 	feeds     []feed
 	wallShift time.Duration
@@ -68,7 +71,7 @@ type feed struct {
 func newPlayback(s *session) *playback {
 	p := &playback{
 		conn: s.conn, udp: s.udp, library: s.library, log: s.log.With("stream", s.name), name: s.name,
-		media: s.media, timeline: rtptime.New(s.media), feeds: make([]feed, len(s.tracks)),
+		media: s.media, asTS: !s.described, timeline: rtptime.New(s.media), feeds: make([]feed, len(s.tracks)),
 	}
 	for i, t := range s.tracks {
 		if t == nil {
@@ -76,7 +79,7 @@ func newPlayback(s *session) *playback {
 		}
 		t.rewind()
 		p.feeds[i].track = t
-		if described := s.media.Tracks[i]; mpegts.Carries(described) {
+		if described := s.media.Tracks[i]; p.asTS || mpegts.Carries(described) {
 			p.feeds[i].wrapper, p.feeds[i].unpacker.Bare = mpegts.NewWrapper(t.ssrc, t.seq, t.base), described.Bare
 		}
 	}
@@ -103,6 +106,12 @@ func (p *playback) run(ctx context.Context) error {
 func (p *playback) follow(ctx context.Context) error {
 	if !slices.EqualFunc(p.reader.Media().Tracks, p.media.Tracks, sameTrack) {
 		return errOtherTracks
+	}
+	if p.asTS {
+		var err error
+		if p.converter, err = remux.New(p.reader.Media); err != nil {
+			return err
+		}
 	}
 	for {
 		packets, err := p.reader.Read(ctx)
@@ -150,6 +159,10 @@ func sleep(ctx context.Context, d time.Duration) error {
 }
 
 func (p *playback) take(packet stream.Packet) {
+	if p.asTS {
+		p.sendTS(&p.feeds[0], p.converter.Convert(packet), packet.At)
+		return
+	}
 	index := packet.Lane.Track()
 	if index >= len(p.feeds) || p.feeds[index].track == nil {
 		return
@@ -158,15 +171,19 @@ func (p *playback) take(packet stream.Packet) {
 	case packet.Lane.IsControl():
 		p.timeline.Note(packet) // and no further: a BYE would stop the player
 	case f.wrapper != nil:
-		f.wrapper.Wrap(f.opener.Pass(f.unpacker.Unpack(packet), packet.At), packet.At, func(data []byte) {
-			f.seq, f.last = f.seq+1, binary.BigEndian.Uint32(data[4:])
-			p.send(f.track, 0, data)
-		})
+		p.sendTS(f, f.unpacker.Unpack(packet), packet.At)
 	default:
 		if placed := p.timeline.Place(packet); placed != nil {
 			p.takeRTP(index, placed, packet.Key)
 		}
 	}
+}
+
+func (p *playback) sendTS(f *feed, packets []byte, at time.Time) {
+	f.wrapper.Wrap(f.opener.Pass(packets, at), at, func(data []byte) {
+		f.seq, f.last = f.seq+1, binary.BigEndian.Uint32(data[4:])
+		p.send(f.track, 0, data)
+	})
 }
 
 func (p *playback) takeRTP(index int, placed *rtptime.Packet, key bool) {

@@ -36,8 +36,11 @@ type session struct {
 	held   stream.Reader // keeps the subscription; never read
 	media  protocol.Media
 	tracks []*track // by index; nil where not set up
-	udp    *portPair
-	stop   func() // ends the playback; nil where there is none
+	// described is unset for a player that sets up without asking for the SDP, as
+	// by SAT>IP. It expects the whole stream as one track of MPEG-TS.
+	described bool
+	udp       *portPair
+	stop      func() // ends the playback; nil where there is none
 }
 
 func newSession(conn net.Conn, library stream.Library, log *slog.Logger) *session {
@@ -152,5 +155,5 @@ func (s *session) release() {
 	if s.udp != nil {
 		s.udp.close()
 	}
-	s.name, s.held, s.tracks, s.udp = "", nil, nil, nil
+	s.name, s.held, s.tracks, s.described, s.udp = "", nil, nil, false, nil
 }

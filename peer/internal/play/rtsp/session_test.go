@@ -182,6 +182,26 @@ func TestOddPacketsOfAnUnknownCodec(t *testing.T) {
 	})
 }
 
+func TestPlayerThatAsksForNoSDPGetsTS(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, library := playtest.Clip(time.Second, 1), playtest.NewLibrary()
+		library.Publish("lecture", r.Media).Write(r.Packets...)
+		p := connect(t, library)
+		p.ask(base.StatusOK, "SETUP", lecture, "Transport: RTP/AVP/TCP")
+		p.ask(base.StatusOK, "PLAY", lecture+"/stream=0")
+		counts := map[frames.Codec]int{}
+		extractor := frames.New(func() protocol.Media {
+			return protocol.Media{Tracks: []protocol.Track{{Formats: []protocol.Format{{PayloadType: 33}}}}}
+		}, func(f frames.Frame) { counts[f.Format.Codec]++ })
+		for _, data := range p.receive()[0] {
+			extractor.Write(stream.Packet{Data: data})
+		}
+		if counts[frames.H264] < 24 || counts[frames.AAC] < 46 {
+			t.Errorf("got %v", counts)
+		}
+	})
+}
+
 func TestRefusals(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		library := playtest.NewLibrary()
@@ -276,7 +296,7 @@ func TestDatagramsGoOnlyToThePlayer(t *testing.T) {
 	}
 	defer ports.close()
 	p := player{t, conn, bufio.NewReader(conn)}
-	p.ask(base.StatusOK, "SETUP", lecture, fmt.Sprintf("Transport: RTP/AVP;unicast;destination=127.0.0.2;client_port=%d-%d", ports.port, ports.port+1))
+	p.ask(base.StatusOK, "SETUP", lecture+"/trackID=0", fmt.Sprintf("Transport: RTP/AVP;unicast;destination=127.0.0.2;client_port=%d-%d", ports.port, ports.port+1))
 	p.ask(base.StatusOK, "PLAY", lecture)
 	for _, socket := range ports.sockets {
 		_ = socket.SetReadDeadline(time.Now().Add(playtest.Patience))

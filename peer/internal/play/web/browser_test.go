@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
 	"charms/internal/testenv/browser"
@@ -145,12 +146,20 @@ func TestInChromium(t *testing.T) {
 	})
 }
 
-// BenchmarkBrowser measures how soon a page that joins just before a keyframe
+// BenchmarkBrowser measures how soon a page that joins between two keyframes
 // shows a picture, and how far that then lies behind the source. With
 // CHARMS_SCREENSHOTS set to a folder, it leaves pictures of the pages there.
 func BenchmarkBrowser(b *testing.B) {
-	chromium, library := browser.Start(b), playtest.NewLibrary()
-	site, r := serve(b, library), playtest.Clip(10*time.Minute, 1)
+	chromium := browser.Start(b)
+	b.Run("RTP", func(b *testing.B) { measure(b, chromium, playtest.Clip(2*time.Minute, 1)) })
+	b.Run("TS", func(b *testing.B) {
+		measure(b, chromium, playtest.EncodeTS(b, playtest.H264+" -c:a aac -b:a 128k -vf loop=60:50 -af aloop=60:96000", 1316))
+	})
+}
+
+func measure(b *testing.B, chromium context.Context, r playtest.Recording) {
+	library := playtest.NewLibrary()
+	site := serve(b, library)
 	page := newTab(b, chromium, site)
 	start := time.Now()
 	r.Loop(b, library.Publish("lecture", r.Media))
@@ -177,7 +186,12 @@ func BenchmarkBrowser(b *testing.B) {
 
 func screenshots(page tab, site, folder string) {
 	for name, path := range map[string]string{"list": "/", "watch": "/watch/lecture"} {
-		for _, width := range []int64{1200, 390} {
+		for width, scheme := range map[int64]string{1200: "light", 390: "dark"} {
+			if _, err := chromedp.Call(page.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+				Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+			}); err != nil {
+				page.Fatal(err)
+			}
 			page.do(chromedp.EmulateViewport(width, 800), chromedp.Navigate(site+path))
 			time.Sleep(2 * time.Second)
 			picture, err := chromedp.Run(page.ctx, chromedp.CaptureScreenshot())

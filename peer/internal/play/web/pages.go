@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -97,12 +98,16 @@ func (s *Site) watchPage(w http.ResponseWriter, r *http.Request) {
 	s.render(w, "watch.html", page{Title: e.Title, Stream: e, Origin: "http://" + r.Host, Player: s.playerURL(r, e)})
 }
 
+func transportURL(r *http.Request, e entry) string {
+	return "http://" + r.Host + e.Files + "/stream.ts"
+}
+
 // playerURL is RTSP where this visitor can reach it, and TS over HTTP otherwise.
 func (s *Site) playerURL(r *http.Request, e entry) string {
 	rtsp := s.config.RTSP
 	visitor, _ := netip.ParseAddrPort(r.RemoteAddr) // an unknown one is not on this machine
 	if !rtsp.IsValid() && rtsp.Port() == 0 || rtsp.Addr().IsLoopback() && !visitor.Addr().IsLoopback() {
-		return "http://" + r.Host + e.Files + "/stream.ts"
+		return transportURL(r, e)
 	}
 	host := rtsp.Addr().Unmap().String()
 	if !rtsp.IsValid() || rtsp.Addr().IsUnspecified() {
@@ -121,7 +126,11 @@ func (s *Site) playerList(w http.ResponseWriter, r *http.Request) {
 	}, e.Title)
 	w.Header().Set("Content-Type", "audio/x-mpegurl; charset=utf-8")
 	w.Header().Set("Content-Disposition", `attachment; filename="lecture.m3u"`)
-	fmt.Fprintf(w, "#EXTM3U\n#EXTINF:-1,%s\n%s\n", title, s.playerURL(r, e))
+	fmt.Fprint(w, "#EXTM3U\n")
+	// A player without RTSP goes on to the second entry.
+	for _, address := range slices.Compact([]string{s.playerURL(r, e), transportURL(r, e)}) {
+		fmt.Fprintf(w, "#EXTINF:-1,%s\n%s\n", title, address)
+	}
 }
 
 func (s *Site) status(w http.ResponseWriter, r *http.Request) {

@@ -93,7 +93,7 @@ func TestNamesStayText(t *testing.T) {
 		}
 	}
 	got := get(t.Context(), site, "http://192.168.1.5/streams/"+url.PathEscape(name)+"/vlc.m3u").Body.String()
-	if want := "#EXTM3U\n#EXTINF:-1,<script>  file:///lecture\nrtsp://192.168.1.5:8554/" + url.PathEscape(name) + "\n"; got != want {
+	if want := "#EXTM3U\n#EXTINF:-1,<script>  file:///lecture\nrtsp://192.168.1.5:8554/" + url.PathEscape(name) + "\n#"; !strings.HasPrefix(got, want) || strings.Count(got, "\n") != 5 {
 		t.Errorf("got %q, want %q", got, want)
 	}
 	if library.Readers() != 0 {
