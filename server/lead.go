@@ -2,13 +2,14 @@ package server
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
 	"charms/server/internal/live"
 )
 
-// serversEvery is how soon a new server is named in Welcomes.
+// serversEvery is how soon a new server is noticed.
 const serversEvery = 2 * time.Second
 
 // lead decides whenever this server may, until ctx ends. It calls began at the
@@ -61,13 +62,19 @@ func (s *server) term(ctx context.Context, began func()) error {
 	return context.Cause(ctx)
 }
 
+// followServers makes sure that peers know every server that could take over.
 func (s *server) followServers(ctx context.Context) {
 	ticker := time.NewTicker(serversEvery)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
+			known := *s.servers.Load()
 			s.refreshServers(ctx)
+			if slices.ContainsFunc(*s.servers.Load(), func(server string) bool { return !slices.Contains(known, server) }) {
+				s.log.Info("another server has joined, so peers connect again to learn its address")
+				s.hub.Regreet()
+			}
 		case <-ctx.Done():
 			return
 		}

@@ -12,8 +12,10 @@ package hub
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -92,6 +94,27 @@ func (h *Hub) Lead(ctx context.Context, members []live.Member) (wait func()) {
 func (h *Hub) Leading() bool {
 	t := h.term.Load()
 	return t != nil && t.ctx.Err() == nil
+}
+
+// Regreet has every node connect again, one after another, so that each gets a
+// new Welcome. Their sessions are not affected. It returns when all have been told.
+func (h *Hub) Regreet() {
+	const gap = 5 * time.Millisecond
+	t := h.term.Load()
+	if t == nil {
+		return
+	}
+	t.mu.Lock()
+	conns := slices.Collect(maps.Values(t.clients))
+	t.mu.Unlock()
+	for _, conn := range conns {
+		select {
+		case <-time.After(gap):
+			conn.CloseNow()
+		case <-t.ctx.Done():
+			return
+		}
+	}
 }
 
 // Refused counts the connections that were turned away or cut off.

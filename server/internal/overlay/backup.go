@@ -260,7 +260,7 @@ func (o *Overlay) makeRoom(r, needy *seat) {
 		if down != h.main || h == needy || down.local || down.tunnel || !o.movable(h) || mover != nil && h.load.fed.hosts >= mover.load.fed.hosts {
 			continue
 		}
-		if c := o.findMain(h).best; c.reserved && c.cost < costReserve && c.relayer.depth+1+h.height() <= limit {
+		if c := o.findMain(h).best; c.reserved && c.cost < costReserve && h.fitsUnder(c.relayer, limit) {
 			mover, to = h, c
 		}
 	}

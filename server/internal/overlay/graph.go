@@ -73,15 +73,26 @@ func (s *seat) parent() *seat {
 	return s.main.relayer
 }
 
-// height is the most mains between a seat and a host that it feeds.
+// height is the most mains between a seat and a host that it feeds, or is about to.
 func (s *seat) height() int {
 	height := 0
 	for _, down := range s.downs.items {
-		if down == down.host.main {
+		if down == down.host.main || down == down.host.next {
 			height = max(height, down.host.height()+1)
 		}
 	}
 	return height
+}
+
+// fitsUnder reports whether a seat and all that it feeds stay within a depth
+// under a relayer. That is not known while the relayer, or one above it, is moving.
+func (s *seat) fitsUnder(r *seat, limit int) bool {
+	for above := r; above != nil; above = above.parent() {
+		if above.next != nil {
+			return false
+		}
+	}
+	return r.depth+1+s.height() <= limit
 }
 
 // depthSlack is how much deeper than capacity requires a tree may grow for

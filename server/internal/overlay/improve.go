@@ -186,7 +186,7 @@ func (o *Overlay) betterMain(h *seat) choice {
 	case !c.found() || c.cost+clearGain > cost:
 	case c.route.local && !main.local:
 		return c
-	case c.relayer.depth > main.relayer.depth && c.relayer.depth+1+h.height() > limit:
+	case c.relayer.depth > main.relayer.depth && !h.fitsUnder(c.relayer, limit):
 	case c.reserved || h.depth > limit:
 		return c
 	}

@@ -154,7 +154,7 @@ func (o *Overlay) takeStreamReport(s *seat, report protocol.StreamReport) {
 			}
 		}
 	case report.Health == protocol.Degraded || report.Health == protocol.Silent && st.sounding:
-		s.troubleFrom = earlier(s.troubleFrom, o.now)
+		s.troubleFrom, s.troubleTo = earlier(s.troubleFrom, o.now), o.now
 		o.touch(s)
 	default:
 		s.troubleFrom = time.Time{}

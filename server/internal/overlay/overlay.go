@@ -79,6 +79,8 @@ type Overlay struct {
 
 	meters   meters
 	bookings []*booking
+	// scheduleAt is when the bookings are next looked at.
+	scheduleAt time.Time
 }
 
 // New returns an Overlay in which no node is connected. The members are all
@@ -101,7 +103,10 @@ func New(now time.Time, config Config, members []live.Member, out Output) *Overl
 // It must also be called after every event.
 func (o *Overlay) Settle(now time.Time) time.Time {
 	o.now = now
-	next := earlier(o.runSchedule(), o.grantTurns())
+	if !now.Before(o.scheduleAt) {
+		o.runSchedule()
+	}
+	next := earlier(o.scheduleAt, o.grantTurns())
 	for i := len(o.stirred.items) - 1; i >= 0; i-- {
 		if st := o.stirred.items[i]; !now.Before(st.serveAt) {
 			o.stirred.remove(st)
@@ -121,7 +126,7 @@ func (o *Overlay) Settle(now time.Time) time.Time {
 	for _, st := range o.stirred.items {
 		next = earlier(next, later(now, st.serveAt))
 	}
-	return earlier(next, now.Add(time.Minute))
+	return next
 }
 
 // Version changes whenever the Picture may have.

@@ -126,7 +126,7 @@ func (o *Overlay) hedge(h *seat) {
 	}
 	for _, up := range h.ups {
 		r := up.relayer
-		if up.state == protocol.Active && up.isBackup() && (r.canFeed() || r.node.isLastResort()) &&
+		if up.state == protocol.Active && up.isBackup() && (r.canFeed() || r.node.isLastResort() && r.node.usable()) &&
 			r.spare(o.config.UplinkShare, false).holds(demandOf(up.local)) {
 			o.close(next, "another link opened first")
 			o.promote(up)
@@ -169,7 +169,7 @@ func (o *Overlay) troubled(h *seat) bool {
 	}
 	// A move that did not help makes the next wait longer: the fault may be the host's own.
 	rest := troubleAfter << min(h.moves, 7)
-	return o.reached(h, later(h.troubleFrom.Add(patience), h.movedAt.Add(rest)))
+	return h.troubleTo.Sub(h.troubleFrom) >= patience && o.reached(h, h.movedAt.Add(rest))
 }
 
 func (o *Overlay) replaceMain(h *seat) {

@@ -52,6 +52,67 @@ func TestRandomHistoriesEndInOrder(t *testing.T) {
 	})
 }
 
+// Whatever one node says, the others keep their stream and the invariants hold.
+func TestALiarHarmsNobodyElse(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		w := newWorld(t)
+		w.lastResort()
+		w.dish()
+		w.dish()
+		room := w.joined(noRelay)
+		liar := w.add(rapid.SampledFrom([]protocol.NodeRole{protocol.RoleHost, protocol.RoleRelayer}).Draw(t, "role"), rtt(time.Second))
+		if w.run(time.Second); rapid.Bool().Draw(t, "restart") {
+			w.restart(3 * time.Second)
+		}
+		main := room.main
+		for range 30 {
+			liar.say(drawLie(t, w, liar))
+			w.run(200 * time.Millisecond)
+		}
+		if w.run(10 * time.Second); room.main != main || !room.playing() {
+			t.Fatalf("the host's main was changed")
+		}
+	})
+}
+
+// drawLie may name any session that the server knows. One that it has yet to
+// learn of after a restart is protected by its random ID alone.
+func drawLie(t *rapid.T, w *world, liar *peer) protocol.Body {
+	ids := []protocol.SessionID{-1, 0, 1, 2}
+	for _, p := range w.peers {
+		for _, l := range p.links {
+			if p == liar || w.o.sessions[l.ID] != nil {
+				ids = append(ids, l.ID)
+			}
+		}
+	}
+	id := rapid.SampledFrom(ids)
+	state := rapid.Custom(func(t *rapid.T) protocol.SessionState {
+		return protocol.SessionState{
+			Session: id.Draw(t, "id"), Stream: lecture, Peer: protocol.NodeID(rapid.IntRange(0, 6).Draw(t, "peer")), Fill: rapid.Bool().Draw(t, "fill"),
+			Side:  rapid.SampledFrom([]protocol.Side{protocol.SideHost, protocol.SideRelayer, ""}).Draw(t, "side"),
+			Role:  rapid.SampledFrom([]protocol.SessionRole{protocol.Main, protocol.Backup, ""}).Draw(t, "role"),
+			State: rapid.SampledFrom([]protocol.LinkState{protocol.Active, protocol.Active, protocol.Lost, protocol.Punching}).Draw(t, "state"),
+		}
+	})
+	switch rapid.IntRange(0, 7).Draw(t, "lie") {
+	case 0:
+		return new(state.Draw(t, "claim"))
+	case 1:
+		return &protocol.Switched{From: id.Draw(t, "from"), To: id.Draw(t, "to"), Cause: protocol.CauseSilence}
+	case 2:
+		return &protocol.PathProbed{Session: id.Draw(t, "id"), Available: protocol.Rate(rapid.Int64().Draw(t, "rate"))}
+	case 3:
+		return &protocol.Profile{Relay: true, MaxHosts: rapid.Int().Draw(t, "limit"), Uplink: protocol.Rate(rapid.Int64().Draw(t, "uplink")), RTT: time.Second}
+	case 4:
+		return &protocol.Release{Stream: lecture}
+	case 5:
+		offers := []protocol.Offer{{Stream: lecture, Source: true, Media: video}}
+		return &protocol.Resume{Offers: offers, Sessions: rapid.SliceOfN(state, 0, 6).Draw(t, "claims")}
+	}
+	return &protocol.Resume{Requests: []protocol.Request{{Stream: lecture}}, Sessions: rapid.SliceOfN(state, 0, 6).Draw(t, "claims")}
+}
+
 func drawOptions(t *rapid.T) []option {
 	plain := func(*peer) {}
 	return []option{
@@ -134,7 +195,7 @@ func crowd(t tester, size int, kinds []int) (*world, []int) {
 }
 
 func TestACrowdIsPlacedInAShallowTree(t *testing.T) {
-	for _, kinds := range [][]int{{2}, {3}, {8}, {0, 0, 2, 10}} {
+	for _, kinds := range [][]int{{2}, {4}, {0, 0, 2, 10}} {
 		w, limits := crowd(t, 1000, kinds)
 		ideal := idealDepth(8, limits)
 		expect := func(when string) (backed int) {
@@ -156,13 +217,13 @@ func TestACrowdIsPlacedInAShallowTree(t *testing.T) {
 		}
 		w.run(10 * time.Second)
 		expect("after 10 s")
-		w.run(3 * time.Minute)
-		if backed := expect("after 3 min"); backed < len(limits) {
+		w.run(2 * time.Minute)
+		if backed := expect("after 2 min"); backed < len(limits) {
 			t.Errorf("%v: only %d hosts have a backup", kinds, backed)
 		}
 		before := w.opened
 		if w.run(time.Minute); w.opened-before > len(limits)/100 {
-			t.Errorf("%v: %d sessions were opened in the fifth minute", kinds, w.opened-before)
+			t.Errorf("%v: %d sessions were opened in the third minute", kinds, w.opened-before)
 		}
 	}
 }

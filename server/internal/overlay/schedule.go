@@ -10,8 +10,12 @@ import (
 
 // This file carries out the programme, and holds streams off the air.
 
-// leadTime is how long before an event its hosts are matched and punched.
-const leadTime = 2 * time.Minute
+const (
+	// leadTime is how long before an event its hosts are matched and punched.
+	leadTime = 2 * time.Minute
+	// clockEvery is how soon a wall clock that was set right is noticed.
+	clockEvery = 30 * time.Second
+)
 
 type booking struct {
 	live.Booking
@@ -52,9 +56,9 @@ func (o *Overlay) ScheduleChanged(now time.Time, events []live.Booking) {
 	}
 }
 
-// runSchedule begins and ends events, and returns when the next does.
-func (o *Overlay) runSchedule() time.Time {
-	var next time.Time
+// runSchedule begins and ends events.
+func (o *Overlay) runSchedule() {
+	next := o.now.Add(clockEvery)
 	var over []*booking
 	for _, b := range o.bookings {
 		if opensIn := b.Start.Sub(o.now) - leadTime; !b.running() && opensIn > 0 {
@@ -84,7 +88,7 @@ func (o *Overlay) runSchedule() time.Time {
 			o.takeOffAir(st, "the event has ended")
 		}
 	}
-	return next
+	o.scheduleAt = next
 }
 
 // tellBooked tells an event's hosts whether they are now booked for its stream.

@@ -53,8 +53,9 @@ type seat struct {
 	load   load
 	listed listing
 
-	report      protocol.StreamReport
-	troubleFrom time.Time // since when reports say Degraded or Silent
+	report protocol.StreamReport
+	// troubleFrom and troubleTo are the first and last of a run of reports that say Degraded or Silent.
+	troubleFrom, troubleTo time.Time
 
 	// waitingSince is set while it asks for the stream and has no main.
 	waitingSince time.Time
@@ -86,7 +87,7 @@ func (s *seat) paced(d time.Duration) time.Duration {
 
 // putOff waits 1, 2, 4 and then 8 s.
 func (o *Overlay) putOff(h *seat, r *retry) {
-	r.at = o.now.Add(h.paced(time.Second<<min(r.tries, 3)))
+	r.at = o.now.Add(h.paced(time.Second << min(r.tries, 3)))
 	r.tries++
 	o.wake(h, r.at)
 }

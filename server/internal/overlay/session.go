@@ -219,7 +219,7 @@ func (s *session) setPath(m *protocol.SessionState) {
 	s.channels = min(max(m.Channels, 0), protocol.Channels)
 	// Peers without NAT reach each other by their own addresses from afar, too.
 	a, b := s.host.node, s.relayer.node
-	s.local = s.path == protocol.PathLocal && !s.tunnel && (a.network.site == b.network.site || !a.ready || !b.ready)
+	s.local = s.path == protocol.PathLocal && !s.tunnel && (siteOf(a.seen) == siteOf(b.seen) || !a.seen.IsValid() || !b.seen.IsValid())
 }
 
 // fail closes a session that did not open, and remembers that.

@@ -80,6 +80,9 @@ func (o *Overlay) offer(n *node, m *protocol.Offer, news bool) {
 	if st.dishes.len() == 0 || !fresh && !reflect.DeepEqual(s.media, m.Media) || !st.media.Same(m.Media) {
 		o.describe(st, m.Media)
 	}
+	if s.rate == 0 && m.Rate > 0 {
+		s.report.Health = "" // its last report of silence is out of date
+	}
 	s.media, s.rate = m.Media, min(max(m.Rate, 0), maxRate)
 	if fresh {
 		o.addSource(s)
