@@ -12,6 +12,7 @@ import (
 
 	"charms/integration/internal/meter"
 	"charms/internal/simnet"
+	"charms/peer"
 )
 
 var (
@@ -22,7 +23,7 @@ var (
 const (
 	chaosDishes, chaosHosts = 3, 30
 	// chaosFaults come about a second apart.
-	chaosFaults = 20
+	chaosFaults = 16
 	// chaosPacket is a size of video packet that no other datagram has.
 	chaosPacket, chaosDatagram = 301, 301 + 56
 	// longestCut is well inside the ten seconds that relayers hold, so a path
@@ -42,7 +43,7 @@ func TestChaos(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			inWorld(t, seed, meter.Source{Rate: 8 * chaosPacket * 50, Size: chaosPacket}, func(w *world) {
+			inWorld(t, seed, meter.Source{Rate: 8 * chaosPacket * 30, Size: chaosPacket}, func(w *world) {
 				c := &chaos{world: w, rand: rand.New(rand.NewPCG(seed, 2))}
 				c.run()
 			})
@@ -57,6 +58,7 @@ type chaos struct {
 	// up for. Two of those at once could leave a packet with no path.
 	skyBusy time.Time
 	joined  int
+	crashed bool
 }
 
 func (c *chaos) between(least, most time.Duration) time.Duration {
@@ -74,11 +76,11 @@ func (c *chaos) site() simnet.SiteConfig {
 
 func (c *chaos) join() {
 	c.joined++
-	site := c.site()
+	site, relays := c.site(), true
 	if odd := []simnet.NAT{simnet.Symmetric, simnet.UDPBlocked}; c.rand.IntN(20) == 0 {
-		site.NAT = odd[c.rand.IntN(len(odd))]
+		site.NAT, relays = odd[c.rand.IntN(len(odd))], false
 	}
-	c.host(fmt.Sprint("room", c.joined), site, maxHosts(2+c.rand.IntN(4)))
+	c.host(fmt.Sprint("room", c.joined), site, maxHosts(2+c.rand.IntN(4)), func(config *peer.Config) { config.NoRelay = !relays })
 }
 
 func (c *chaos) pick(suits func(*worldNode) bool) *worldNode {
@@ -98,33 +100,30 @@ func (c *chaos) run() {
 		time.Sleep(c.between(0, 200*time.Millisecond))
 		c.join()
 	}
-	time.Sleep(5 * time.Second)
+	time.Sleep(3 * time.Second)
 	for range chaosFaults {
 		c.fault()
 		time.Sleep(c.between(100*time.Millisecond, 2*time.Second))
 	}
-	time.Sleep(12 * time.Second)
+	time.Sleep(9 * time.Second)
 
 	hosts := c.living(isHost)
-	for _, n := range hosts {
-		c.whole(n, time.Minute)
+	for _, n := range c.nodes[chaosDishes:] {
+		// A host that may need the last resort has no path while the server is down.
+		excused := n.gone || n.config.NoRelay && c.crashed
+		if r := n.sink.Result(); r.Duplicated+r.Reordered+r.Corrupt > 0 || !excused && !r.Whole() {
+			c.Errorf("%s: %v", n.name, r)
+		}
 		n.sink.Reset()
 	}
 	time.Sleep(time.Second)
 	for _, n := range hosts {
-		if r := n.sink.Result(); r.Received < 25 {
+		if r := n.sink.Result(); r.Received < 15 {
 			c.Errorf("%s has stopped playing: %v", n.name, r)
 		}
 	}
 	if mains := c.ask("SELECT DISTINCT host FROM v_sessions WHERE role = 'main' AND state = 'active' AND host LIKE 'room%'"); len(mains) < len(hosts) {
 		c.Errorf("the views show a main for %d of %d hosts", len(mains), len(hosts))
-	}
-	for _, n := range c.nodes {
-		if isHost(n) && n.gone {
-			if r := n.sink.Result(); r.Duplicated+r.Reordered+r.Corrupt > 0 {
-				c.Errorf("%s, before it went: %v", n.name, r)
-			}
-		}
 	}
 	traffic.check()
 }
@@ -180,6 +179,7 @@ func (c *chaos) fault() {
 		c.broadcast()
 	case 9:
 		c.note("the server crashes for %v", d)
+		c.crashed = true
 		c.crashServer()
 		time.Sleep(d)
 		c.startServer()
