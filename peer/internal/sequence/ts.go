@@ -27,6 +27,27 @@ type counter struct {
 	datagram uint64
 	hash     uint32 // of the payload
 	value    uint8
+	// A packet without payload should echo the value, but some muxers write
+	// anything there. Echoes rises with each that does, once for every value.
+	echoes int8
+	echoed bool
+}
+
+// echo checks a packet without payload, such as one that only carries the
+// PCR through a run of null packets. It returns how many are missing before it.
+func (c *counter) echo(value uint8) (lost int) {
+	const believed, most = 3, 9
+	switch {
+	case value != c.value && c.echoes >= believed:
+		lost = int((value - c.value) & 0x0f)
+		c.value, c.echoes = value, c.echoes-2
+	case value != c.value:
+		c.echoes = 0
+	case !c.echoed:
+		c.echoes = min(c.echoes+1, most)
+	}
+	c.echoed = true
+	return lost
 }
 
 // framing is where the packets of a datagram begin.
@@ -149,16 +170,20 @@ func (s *tsScanner) follow(p tsPacket) (lost int) {
 	if p.has(flagDiscontinuity) {
 		*last = counter{}
 	}
-	if !p.hasPayload() { // such packets do not count
-		return 0
+	known := last.datagram >= max(s.trusted, 1)
+	if !p.hasPayload() {
+		if known {
+			lost = last.echo(p.counter())
+		}
+		return lost
 	}
 	if p.unitStart() {
 		s.tables.read(p)
 	}
-	now := counter{datagram: s.datagram, hash: uint32(xxhash.Sum64(p.payload())), value: p.counter()}
+	now := counter{datagram: s.datagram, hash: uint32(xxhash.Sum64(p.payload())), value: p.counter(), echoes: last.echoes}
 	// A packet may be sent again under the same counter, and some muxers never count their tables.
 	repeated := now.value == last.value && now.hash == last.hash
-	if last.datagram >= max(s.trusted, 1) && !repeated {
+	if known && !repeated {
 		lost = int((now.value - last.value - 1) & 0x0f)
 	}
 	*last = now

@@ -152,6 +152,26 @@ func TestALossAmongNullPacketsIsMarkedWhereverItMayBe(t *testing.T) {
 	}
 }
 
+func TestAClockPacketShowsALossIfItsMuxerCounts(t *testing.T) {
+	for _, counts := range []bool{true, false} {
+		var m muxer
+		d := newDish(bareTrack)
+		for i := range 40 {
+			m.plain(videoPID, 7)
+			if data := m.take(); i != 39 {
+				d.push(data)
+			}
+			clock := append([]byte{syncByte, 0, videoPID, 0x20, 183, flagPCR, byte(i)}, make([]byte, 181)...)
+			if counts {
+				clock[3] |= (m.counters[videoPID] - 1) & 0x0f
+			}
+			if gap := d.last(t, clock).Gap; gap != (counts && i == 39) {
+				t.Errorf("clock %d of a muxer that counts (%v): gap %v", i, counts, gap)
+			}
+		}
+	}
+}
+
 func TestLostSyncSilenceAndOverflow(t *testing.T) {
 	datagrams := slices.Collect(slices.Chunk(transportStream(1, 1000), 1472))
 	d := newDish(bareTrack)
