@@ -54,7 +54,8 @@ func (u resourceUse) report(b *testing.B) {
 func (u resourceUse) checkDelivery(b *testing.B, source meter.Source, hosts int) {
 	b.Helper()
 	if copies := float64(u.received) / u.took.Seconds() / source.PacketRate(); copies < 0.97*float64(hosts) {
-		b.Errorf("%.1f copies were delivered, of %d", copies, hosts)
+		b.Errorf("%.1f copies were delivered, of %d, so the machine may be too busy; %v of CPU, %d packets lost, p99 %v",
+			copies, hosts, u.cpu, u.lost, u.p99)
 	}
 }
 
@@ -107,7 +108,7 @@ func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse
 		out := netip.AddrPortFrom(rooms.Addr, netns.Out.Port()+4*uint16(i))
 		sinks, clients = append(sinks, meter.Listen(b, rooms, out)), append(clients, out.String())
 	}
-	sender := dish.Start(gstreamer, "-q", "udpsrc", "uri=udp://"+netns.Group.String(), "multicast-iface=sat0", "!",
+	sender := dish.Start(gstreamer, "-q", "udpsrc", "uri=udp://"+netns.Group.String(), "multicast-iface=sat0", "buffer-size=4000000", "!",
 		"multiudpsink", "sync=false", "clients="+strings.Join(clients, ","))
 	n.Broadcast(source)
 	awaitStream(b, sinks[hosts-1])
