@@ -24,9 +24,11 @@ const (
 	slowest Rate = 100e3
 	// The search ends when its bounds are within either of these. Their middle
 	// is then within half of it.
-	resolution      Rate = 250e3
-	resolutionShare      = 0.1
+	resolution      Rate    = 250e3
+	resolutionShare float64 = 0.1
+)
 
+const (
 	climb = 4    // from one scout to the next
 	under = 0.86 // of a ceiling, for the first trial below it
 	over  = 1.25 // of a ceiling, to confirm it
