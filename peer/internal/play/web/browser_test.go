@@ -165,16 +165,18 @@ func measure(b *testing.B, chromium context.Context, r playtest.Recording) {
 	r.Loop(b, library.Publish("lecture", r.Media))
 	var first, behind float64
 	for b.Loop() {
-		key := time.Since(start).Truncate(time.Second) + time.Second
-		time.Sleep(key + 500*time.Millisecond - time.Since(start))
+		page.do(chromedp.Navigate(site))
+		_ = library.WaitReaders(b.Context(), 0)
+		joined := make(chan time.Duration, 1)
+		go func() { _ = library.WaitReaders(b.Context(), 1); joined <- time.Since(start) }()
+		time.Sleep(1500*time.Millisecond - time.Since(start)%time.Second)
 		page.do(chromedp.Navigate(site + "/watch/lecture"))
 		shown := `new Promise((done) => ` + video + `.requestVideoFrameCallback((now, frame) =>
 			done([now, performance.timeOrigin + frame.expectedDisplayTime, frame.mediaTime * 1000])))`
 		first += evaluate[[3]float64](page, shown)[0]
 		time.Sleep(8 * time.Second)
-		// The period's time starts when its keyframe was sent, less two reordered pictures;
-		// a page that was slow to ask got a later keyframe, and is charged for it.
-		frame := evaluate[[3]float64](page, shown)
+		// The period's time starts when its keyframe was sent, less two reordered pictures.
+		key, frame := (<-joined).Truncate(time.Second), evaluate[[3]float64](page, shown)
 		behind += frame[1] - (float64(start.Add(key).UnixMilli()) + frame[2] - 80)
 	}
 	b.ReportMetric(first/float64(b.N), "ms-to-picture")

@@ -89,14 +89,14 @@ export class Period {
     this.#levels = [...this.#levels.filter((l) => now - l.at < WINDOW), { at: now, level }];
     const spare = Math.min(...this.#levels.map((l) => l.level)) - this.#margin;
     // An opening burst or the end of an outage is skipped; a little is made up by playing faster.
-    const far = spare > 1 || level - this.#margin > (this.#age() < WINDOW ? 0.6 : 3);
+    const far = spare > 0.7 || level - this.#margin > (this.#age() < WINDOW ? 0.6 : 3);
     if (this.#placedAt === null || video.currentTime < start - 0.1 || (far && !video.seeking && !video.paused)) {
       this.#placedAt ??= now;
       this.#levels = [];
       video.currentTime = Math.max(start, end - this.#margin);
-    } else if (spare > 0.12) {
-      video.playbackRate = 1.08;
-    } else if (spare < 0.02 || level < this.#margin) {
+    } else if (spare > 0.1) {
+      video.playbackRate = spare > 0.25 ? 1.2 : 1.08;
+    } else if (spare < 0.02) {
       video.playbackRate = 1;
     }
   }
