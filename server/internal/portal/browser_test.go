@@ -119,8 +119,8 @@ func signingIn(b tab) {
 	b.open("/invites")
 	b.until("location.pathname === '/signin'")
 
-	b.signIn()
-	b.until("location.href === location.origin + '/'")
+	b.open("/streams#token=" + string(b.token))
+	b.until("location.href === location.origin + '/streams'")
 }
 
 func scheduling(b tab) {

@@ -38,12 +38,13 @@ func feed(events []store.Event) []entry {
 
 func eventWords(e store.Event) string {
 	name, stream := cmp.Or(e.Name, "A node"), string(e.Stream)
-	text, detail := "", e.Detail
+	var text string
+	detail := e.Detail
 	switch e.Kind {
 	case live.EventJoin:
-		text = name + " connected"
+		text, detail = strings.TrimSpace(name+" connected "+detail), ""
 	case live.EventLeave:
-		text = name + " lost or closed its connection"
+		text = name + " disconnected"
 	case live.EventFailover, live.EventMove:
 		text, detail = name+" moved", causeWords(e.Cause)
 		if e.From != "" {

@@ -146,7 +146,7 @@ func TestTreeTellsOfADeathAndOfWhoWaits(t *testing.T) {
 		})
 	})
 	s.asAdmin("GET /stream?stream=physics", nil).expect(t, http.StatusOK,
-		"<title>north dish: gone</title>", `class="link former gone"`, "north dish lost or closed its connection",
+		"<title>north dish: gone</title>", `class="link former gone"`, "north dish disconnected",
 		"<title>room 1: just moved, no backup, feeds 1 host, healthy, main south dish</title>",
 		"<title>room 2: degraded, main room 1, backup south dish</title>", "<title>room 3: waiting</title>",
 		"room 1 moved from north dish to south dish with a pause of 180 ms: its main fell silent.", "Its uplink is full.")

@@ -14,6 +14,8 @@ import (
 const (
 	// eventsSearched covers the moves that a large relayer's death causes.
 	eventsSearched = 500
+	// maxDrawn keeps a page that is fetched every second under a megabyte.
+	maxDrawn = 1500
 	// The most hosts that a stream's page names for attention, and explains at length.
 	maxNamed     = 60
 	maxExplained = 10
@@ -32,7 +34,9 @@ type streamView struct {
 	page
 	Stream live.Stream
 	Tree   tree.Picture
-	States []tree.State
+	// LeftOut counts the nodes that are not drawn.
+	LeftOut int
+	States  []tree.State
 	// OtherView is the address that turns AllNames over.
 	AllNames          bool
 	OtherView         string
@@ -64,7 +68,8 @@ func (p *portal) stream(v *visit) error {
 	}
 	view.Wide, view.Every = true, refreshTree
 	view.Stream, _ = liveStream(picture, name)
-	view.Tree = tree.Layout(nodes, view.AllNames)
+	view.Tree = tree.Layout(tree.Nearest(nodes, maxDrawn), view.AllNames)
+	view.LeftOut = len(nodes) - len(view.Tree.Boxes)
 	if !view.AllNames {
 		view.OtherView += "&names"
 	}

@@ -122,7 +122,7 @@ func natWords(n live.Node) string {
 	case !n.UDP:
 		return "UDP is blocked, or not checked yet"
 	case !n.NAT:
-		return "None: a public address"
+		return "None between it and the server"
 	case n.Mapping == protocol.AddressDependent || n.Mapping == protocol.AddressAndPortDependent:
 		return "Symmetric NAT: hard to reach"
 	case n.Mapping != protocol.EndpointIndependent:

@@ -69,3 +69,14 @@ func TestLongNamesKeepTheirEnds(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestNearestKeepsTheTopOfTheTree(t *testing.T) {
+	nodes := []Node{{ID: 5, State: Waiting}, {ID: 4, Main: Uplink{From: 2}}, {ID: 3, Main: Uplink{From: 1}}, {ID: 2, Main: Uplink{From: 1}}, {ID: 1}}
+	var got []protocol.NodeID
+	for _, n := range Nearest(nodes, 3) {
+		got = append(got, n.ID)
+	}
+	if !slices.Equal(got, []protocol.NodeID{1, 3, 2}) {
+		t.Errorf("kept %v", got)
+	}
+}

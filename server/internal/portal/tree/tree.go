@@ -92,3 +92,28 @@ type Picture struct {
 	Flocks   []Rect
 	Captions []Caption
 }
+
+// Nearest returns at most limit nodes: the tree level by level from its roots,
+// then those that wait.
+func Nearest(nodes []Node, limit int) []Node {
+	if len(nodes) <= limit {
+		return nodes
+	}
+	var kept, waiting []Node
+	children := map[protocol.NodeID][]Node{}
+	for _, n := range nodes {
+		children[n.Main.From] = append(children[n.Main.From], n)
+	}
+	for _, n := range children[0] {
+		if n.State == Waiting && len(children[n.ID]) == 0 {
+			waiting = append(waiting, n)
+		} else {
+			kept = append(kept, n)
+		}
+	}
+	for i := 0; i < len(kept) && len(kept) < limit; i++ {
+		kept = append(kept, children[kept[i].ID]...)
+	}
+	kept = append(kept, waiting...)
+	return kept[:min(limit, len(kept))]
+}
