@@ -177,7 +177,7 @@ func (v backupSurvey) findBackup() choice {
 			if i <= v.main.depth {
 				depth = v.main.depth - i
 			}
-			if v.best.price() > least+v.levelCost(depth) && !(v.best.reserved && v.looked > enoughLooks) {
+			if v.best.price() > least+v.levelCost(depth) && (!v.best.reserved || v.looked <= enoughLooks) {
 				v.scan(f.level(r, depth), v.weigh)
 			}
 		}

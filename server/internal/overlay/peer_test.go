@@ -223,7 +223,7 @@ func (p *peer) pathTo(other *peer, l *link) protocol.Path {
 	case p.lan == other.lan:
 		return protocol.PathLocal
 	case !a.UDP || !b.UDP || p.addr == other.addr || p.w.broken[[2]*peer{p, other}] || p.w.broken[[2]*peer{other, p}]:
-	case !(varies(a) && strict(b) || varies(b) && strict(a)):
+	case (!varies(a) || !strict(b)) && (!varies(b) || !strict(a)):
 		return protocol.PathPublic
 	case l.Search && varies(a) != varies(b):
 		return protocol.PathSearched

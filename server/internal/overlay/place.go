@@ -58,7 +58,7 @@ func (o *Overlay) placeFirst(h *seat) bool {
 		st.queue.add(h, h.slots(o.config.UplinkShare))
 		return false
 	}
-	struck := h.node.strikes >= strikesOut && !(best.found() && h.linkedTo(best.relayer))
+	struck := h.node.strikes >= strikesOut && (!best.found() || !h.linkedTo(best.relayer))
 	switch {
 	case struck && o.useLastResort(h):
 	case best.found():
