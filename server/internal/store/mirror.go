@@ -110,7 +110,7 @@ func (t *term) flush(ctx context.Context, picture *live.Picture, running bool) e
 		return nil
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
+	ctx, cancel := t.store.bounded(ctx)
 	defer cancel()
 	err := t.store.transact(ctx, unsynced, func(ctx context.Context, tx *sql.Tx) error {
 		if err := t.hold(ctx, tx, running); err != nil {

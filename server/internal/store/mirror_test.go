@@ -148,9 +148,9 @@ func TestLongHistoryIsTidiedInSteps(t *testing.T) {
 			term.Sample(live.Sample{
 				At: sampleNow.Add(time.Duration(i/nodes) * 5 * time.Minute), Node: protocol.NodeID(i % nodes), StreamReport: protocol.StreamReport{Packets: 1},
 			})
-			term.Event(live.Event{At: sampleNow.AddDate(-1, 0, 0)})
 		}
 		term.show(t, live.Picture{})
+		must(s.writer.Exec("INSERT INTO events (at, kind) SELECT 1, 'join' FROM quality"))
 		ok(t, s.tidy(t.Context(), sampleNow.AddDate(0, 0, 3)))
 		expect(t, s, "SELECT count(*), min(packets), min(seconds), (SELECT count(*) FROM events) FROM quality", fmt.Sprint(nodes, "|11|3600|0"))
 	})

@@ -56,7 +56,7 @@ func (s *Store) tidy(ctx context.Context, now time.Time) error {
 // repeat runs a step in one short transaction after another, while it has more to do.
 func (s *Store) repeat(ctx context.Context, step func(context.Context, *sql.Tx) (more bool, err error)) error {
 	for more := true; more; {
-		bounded, cancel := context.WithTimeout(ctx, batchTimeout)
+		bounded, cancel := s.bounded(ctx)
 		err := s.transact(bounded, unsynced, func(ctx context.Context, tx *sql.Tx) (err error) {
 			more, err = step(ctx, tx)
 			return err
@@ -99,7 +99,7 @@ func (s *Store) mergeQuality(ctx context.Context, before time.Time) error {
 
 // trustClock reports whether the time may be used to decide what is old.
 func (s *Store) trustClock(ctx context.Context, now time.Time) (sure bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
+	ctx, cancel := s.bounded(ctx)
 	defer cancel()
 	err = s.transact(ctx, unsynced, func(ctx context.Context, tx *sql.Tx) error {
 		last, err := timeSetting(ctx, tx, settingTidied)

@@ -14,7 +14,7 @@ const (
 	maxBatch = 256
 	// lockPatience is how long a write waits for another program's lock.
 	lockPatience = 5 * time.Second
-	// batchTimeout ends a commit to a database that has gone silent.
+	// batchTimeout ends a commit to a PostgreSQL that has gone silent.
 	batchTimeout = 20 * time.Second
 )
 
@@ -64,7 +64,7 @@ func (s *Store) commitJobs() {
 }
 
 func (s *Store) commit(batch []*job) {
-	ctx, cancel := context.WithTimeout(s.life, batchTimeout)
+	ctx, cancel := s.bounded(s.life)
 	defer cancel()
 	refusals := make([]error, len(batch))
 	err := s.transact(ctx, synced, func(ctx context.Context, tx *sql.Tx) (err error) {
@@ -98,6 +98,15 @@ func (j *job) run(ctx context.Context, tx *sql.Tx) (refusal, err error) {
 	}
 	_, err = tx.ExecContext(ctx, "RELEASE job")
 	return refusal, err
+}
+
+// bounded returns the context for one transaction. SQLite gets no deadline: it
+// cannot go silent, and on a slow machine a long backlog would never be written.
+func (d *database) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	if d.postgres() {
+		return context.WithTimeout(ctx, batchTimeout)
+	}
+	return context.WithCancel(ctx)
 }
 
 // durability says whether a commit waits for the disk. Synced transactions
@@ -152,8 +161,8 @@ func (d *database) attempt(ctx context.Context, mode durability, do func(context
 			return false, err
 		}
 	} else {
-		// SQLite cannot go silent, and a context that can end costs its driver
-		// a goroutine for every statement. The transaction still ends with ctx.
+		// A context that can end costs SQLite's driver a goroutine for every
+		// statement. The transaction still ends with ctx.
 		ctx = context.WithoutCancel(ctx)
 	}
 	if err := do(ctx, tx); err != nil {
