@@ -23,12 +23,14 @@ import (
 // encoder is an RTSP server with one track at /live.
 type encoder struct {
 	stream *gortsplib.ServerStream
+	ready  chan struct{} // closed once stream is set, which takes a running server
 	stop   func()
 }
 
 var encoderReport = &rtcp.SenderReport{SSRC: 1, NTPTime: 0x1122334455667788}
 
 func (e *encoder) OnDescribe(c *gortsplib.ServerHandlerOnDescribeCtx) (*base.Response, *gortsplib.ServerStream, error) {
+	<-e.ready
 	switch {
 	case !c.Conn.VerifyCredentials(c.Request, "admin", "hunter2"):
 		return &base.Response{StatusCode: base.StatusUnauthorized}, nil, liberrors.ErrServerAuth{}
@@ -48,7 +50,8 @@ func (e *encoder) OnPlay(*gortsplib.ServerHandlerOnPlayCtx) (*base.Response, err
 
 // startEncoder sends a packet and a report every 20 ms, until it is stopped.
 func (s site) startEncoder(codec format.Format) *encoder {
-	e := new(encoder)
+	e := &encoder{ready: make(chan struct{})}
+	defer close(e.ready)
 	server := &gortsplib.Server{
 		Handler:                  e,
 		RTSPAddress:              "127.0.0.1:554",
