@@ -26,9 +26,9 @@ const (
 	chaosFaults = 16
 	// chaosPacket is a size of video packet that no other datagram has.
 	chaosPacket, chaosDatagram = 301, 301 + 56
-	// longestCut is well inside the ten seconds that relayers hold, so a path
-	// to every packet exists for whoever comes back.
-	longestCut = 2500 * time.Millisecond
+	// longestCut is inside chaosLatency and the ten seconds that relayers hold,
+	// so whoever comes back still has a path to every packet.
+	longestCut, chaosLatency = 2500 * time.Millisecond, 4 * time.Second
 )
 
 // TestChaos runs the real server and peers under random faults. Every packet
@@ -80,7 +80,7 @@ func (c *chaos) join() {
 	if odd := []simnet.NAT{simnet.Symmetric, simnet.UDPBlocked}; c.rand.IntN(20) == 0 {
 		site.NAT, relays = odd[c.rand.IntN(len(odd))], false
 	}
-	c.host(fmt.Sprint("room", c.joined), site, maxHosts(2+c.rand.IntN(4)), func(config *peer.Config) { config.NoRelay = !relays })
+	c.host(fmt.Sprint("room", c.joined), site, maxHosts(2+c.rand.IntN(4)), func(config *peer.Config) { config.NoRelay, config.Latency = !relays, chaosLatency })
 }
 
 func (c *chaos) pick(suits func(*worldNode) bool) *worldNode {
@@ -94,7 +94,7 @@ func (c *chaos) run() {
 	traffic := c.watchTraffic()
 	c.broadcast()
 	for i := range chaosDishes {
-		c.relayer(fmt.Sprint("dish", i), c.site(), maxHosts(4+c.rand.IntN(3)))
+		c.relayer(fmt.Sprint("dish", i), c.site(), maxHosts(4+c.rand.IntN(3)), func(config *peer.Config) { config.Latency = chaosLatency })
 	}
 	for range chaosHosts {
 		time.Sleep(c.between(0, 200*time.Millisecond))

@@ -112,6 +112,25 @@ func TestAnOutageIsMadeUpFromTheBuffer(t *testing.T) {
 	})
 }
 
+func TestAMainThatTheServerReplacesCountsAsAFailover(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		other := r.dish(Config{})
+		main, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		main.site.Unplug(true)
+		time.Sleep(2 * time.Second)
+		host.Close(host.Sessions()[0].Session)
+		r.link(other, host, protocol.Main)
+		time.Sleep(3 * time.Second)
+		v.whole(2200 * ms)
+		wantCauses(r, host, protocol.CauseSilence)
+		r.locked(func() {
+			if pause := host.switches[0].Pause; pause < 2*time.Second || pause > 2200*ms {
+				r.Errorf("the pause was reported as %v", pause)
+			}
+		})
+	})
+}
+
 func TestRainFadeIsFilled(t *testing.T) {
 	for _, fills := range []bool{true, false} {
 		for _, share := range []float64{0.02, 0.3, 1} {

@@ -122,7 +122,7 @@ func (e *Engine) Close(id protocol.SessionID) (Link, bool) {
 		return Link{}, false
 	}
 	state := end.base().state()
-	e.remove(end)
+	e.remove(end, now)
 	end.base().stream.step(now)
 	return state, true
 }
@@ -131,12 +131,12 @@ func (e *Engine) Close(id protocol.SessionID) (Link, bool) {
 func (e *Engine) lose(end end, reason string, now time.Time) {
 	state := end.base().state()
 	state.State, state.Reason = protocol.Lost, reason
-	e.remove(end)
+	e.remove(end, now)
 	e.emit(Lost{state})
 	e.wakeBy(now)
 }
 
-func (e *Engine) remove(end end) {
+func (e *Engine) remove(end end, now time.Time) {
 	s := end.base().stream
 	delete(e.ends, end.base().id)
 	// The slices are copied, since a tick may be walking them.
@@ -147,7 +147,7 @@ func (e *Engine) remove(end end) {
 	case *pull:
 		end.detach()
 		s.pulls = slices.DeleteFunc(slices.Clone(s.pulls), func(p *pull) bool { return p == end })
-		s.forget(end)
+		s.forget(end, now)
 	}
 }
 

@@ -43,7 +43,7 @@ type supply struct {
 	dual bool
 	// longestPause is since the trouble or the move began.
 	longestPause time.Duration
-	// lostMain is why there is no main.
+	// lostMain is why the last main went, until another delivers.
 	lostMain    protocol.Cause
 	toldStalled time.Time
 }
@@ -69,13 +69,17 @@ func (s *liveStream) assign(p *pull, role protocol.SessionRole, now time.Time) {
 	}
 }
 
-func (s *liveStream) forget(p *pull) {
+func (s *liveStream) forget(p *pull, now time.Time) {
 	if s.incoming == p {
 		s.incoming = nil
 	}
 	if s.main == p {
-		if s.main, s.lostMain = nil, protocol.CauseLeaving; time.Since(p.heard) > silence {
+		switch s.main = nil; {
+		case !p.open:
+		case now.Sub(p.heard) > silence:
 			s.lostMain = protocol.CauseSilence
+		default:
+			s.lostMain = protocol.CauseLeaving
 		}
 	}
 }
@@ -205,7 +209,9 @@ func (s *liveStream) switchMain(helper *pull, now time.Time) {
 			(p.delivering(now) || now.Sub(s.log.Newest()) > idleMove && s.engine.passed(p.answeredAt.Add(idleMove), now))
 	}
 	to, cause := helper, s.verdict(helper, now)
-	if ready(s.incoming) {
+	if s.lostMain != "" && ready(s.main) { // the server has replaced a main that was lost
+		to, cause = s.main, s.lostMain
+	} else if ready(s.incoming) {
 		if to = s.incoming; cause == "" {
 			cause = protocol.CauseMoved
 		}
@@ -214,7 +220,7 @@ func (s *liveStream) switchMain(helper *pull, now time.Time) {
 		return
 	}
 	switched := protocol.Switched{Stream: s.name, To: to.id, Cause: cause, Pause: s.longestPause}
-	if old := s.main; old != nil {
+	if old := s.main; old != nil && old != to {
 		switched.From, old.role = old.id, protocol.Backup
 		if old.playing {
 			old.pause(now)
@@ -223,7 +229,7 @@ func (s *liveStream) switchMain(helper *pull, now time.Time) {
 	if s.incoming == to {
 		s.incoming = nil
 	}
-	s.main, to.role = to, protocol.Main
+	s.main, to.role, s.lostMain = to, protocol.Main, ""
 	s.starvedSince, s.failingSince, s.dual = time.Time{}, time.Time{}, false
 	s.trace(now)
 	s.engine.emit(Switched{switched, to.peerName})
