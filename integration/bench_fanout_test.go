@@ -154,5 +154,10 @@ func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
 		awaitStream(b, sink)
 	}
 	benchSettle()
-	return measureUse(relayer, sinks...)
+	u := measureUse(relayer, sinks...)
+	const query = "SELECT host FROM v_sessions WHERE relayer = ? AND role = 'main' AND state = 'active'"
+	if fed := len(overlay.Query(query, dish.Name)); fed != hosts {
+		b.Errorf("the relayer feeds %d of the %d hosts, so its cost is too low", fed, hosts)
+	}
+	return u
 }
