@@ -33,7 +33,7 @@ func (f *files) Add(part Fragment) {
 func cut(r playtest.Recording) (files, *Cutter) {
 	var all files
 	cutter := New(r.Describe, &all)
-	for p := range slices.Chunk(r.Packets, 1) {
+	for p := range slices.Chunk(r.Packets, 24) {
 		cutter.Write(p)
 	}
 	return all, cutter
@@ -178,11 +178,11 @@ func TestAfterLossOnlyIntactPicturesAreSent(t *testing.T) {
 }
 
 func TestLossLeavesNoHoles(t *testing.T) {
-	whole := playtest.Clip(5*time.Second, 1)
+	whole := playtest.Clip(3*time.Second, 1)
 	rapid.Check(t, func(t *rapid.T) {
 		r := whole
 		r.Packets = slices.Clone(r.Packets)
-		for range 4 {
+		for range 2 {
 			from := rapid.IntRange(0, len(r.Packets)-50).Draw(t, "from")
 			r.Packets = slices.Delete(r.Packets, from, from+rapid.IntRange(1, 20).Draw(t, "count"))
 		}

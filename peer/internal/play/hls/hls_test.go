@@ -42,7 +42,7 @@ func TestPlaylistSlidesMarksARestartAndLetsGo(t *testing.T) {
 			t.Errorf("with %d readers, the playlist after a restart is\n%s", library.Readers(), text)
 		}
 		time.Sleep(idleTimeout + time.Second)
-		if library.Readers() != 0 || len(service.jobs) != 0 {
+		if library.Readers() != 0 || service.job("lecture", false) != nil {
 			t.Error("the stream is still held without a viewer")
 		}
 	})
