@@ -100,16 +100,14 @@ func TestGuessingIsSlowed(t *testing.T) {
 
 func TestVisitorsAreNotToldTheCauseOfAFailure(t *testing.T) {
 	s := newSite(t)
-	l := s.lecture("physics")
-	l.dish("dish")
-	l.show()
 	check(s.store.Close())
 	a := s.send("GET /", nil, nil)
 	a.expect(t, http.StatusInternalServerError, "The server has a problem")
 	if strings.Contains(a.body, store.FileName) {
 		t.Error("a visitor was told of the database")
 	}
-	s.asAdmin("GET /stream?stream=physics", nil).expect(t, http.StatusOK, "dish: dish", "Events cannot be read")
+	// Without the database no sign-in can be checked, so none counts.
+	s.asAdmin("GET /streams", nil).expect(t, http.StatusSeeOther)
 }
 
 func FuzzSignInLeadsNowhereElse(f *testing.F) {

@@ -18,8 +18,8 @@ type entry struct {
 	Text string
 }
 
-// recent reads events, the newest first. A failure is told as an event, since
-// the live picture beside them is wanted most when the database is away.
+// recent reads events, the newest first. A failure is told as an event, so
+// that the live picture beside them is still shown.
 func (p *portal) recent(v *visit, filter store.EventFilter) []store.Event {
 	events, err := p.Store.Events(v.Context(), filter)
 	if err != nil {
