@@ -33,8 +33,9 @@ type interest struct {
 	subscribed bool
 	lapses     time.Time
 
-	requested bool
-	offered   *protocol.Offer
+	lastWanted time.Time
+	requested  bool
+	offered    *protocol.Offer
 	// waiting and refusal are the server's last word.
 	waiting     string
 	refusal     *protocol.Error
@@ -105,7 +106,14 @@ func (n *node) review(now time.Time) {
 		if retry {
 			in.refusal, in.offered = nil, nil
 		}
-		switch wanted := in.wanted(now) && !in.reserved && !in.published; {
+		wanted := in.wanted(now) && !in.reserved && !in.published
+		if wanted {
+			in.lastWanted = now
+		}
+		hosts := n.engine.Vacate(name, !wanted && in.requested && !in.published)
+		switch {
+		case !wanted && in.requested && !in.published && hosts > 0 && now.Sub(in.lastWanted) < handOver:
+			continue // its hosts move first
 		case wanted && (!in.requested || retry):
 			if !in.requested {
 				n.log.Info("asking for the stream", "stream", name)

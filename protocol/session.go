@@ -130,7 +130,10 @@ type Anchor struct {
 type Playing struct {
 	Turn uint32 `xml:"turn,attr"`
 	// Full refuses: the relayer feeds as many hosts as it may.
-	Full  bool        `xml:"full,attr"`
+	Full bool `xml:"full,attr"`
+	// From is the count of the first envelope of this turn. Media and beats
+	// below it were sent before the Play arrived, and are to be ignored.
+	From  int64       `xml:"from,attr"`
 	Lanes []LaneStart `xml:"Lane"`
 }
 

@@ -10,7 +10,7 @@ import (
 )
 
 // AppendMark adds a lane's index to a Beat or Gone frame, which is its kind
-// followed by any number of lane(8) index(32).
+// followed by lane(8) index(32) for each lane, in rising order.
 func AppendMark(frame []byte, lane stream.Lane, index uint32) []byte {
 	return be.AppendUint32(append(frame, byte(lane)), index)
 }
@@ -18,8 +18,10 @@ func AppendMark(frame []byte, lane stream.Lane, index uint32) []byte {
 // Marks yields the lanes and indexes of a Beat or Gone frame.
 func Marks(frame []byte) iter.Seq2[stream.Lane, uint32] {
 	return func(yield func(stream.Lane, uint32) bool) {
-		for b := frame[1:]; len(b) >= 5 && yield(stream.Lane(b[0]), be.Uint32(b[1:])); {
-			b = b[5:]
+		for b, last := frame[1:], -1; len(b) >= 5 && int(b[0]) > last; b, last = b[5:], int(b[0]) {
+			if !yield(stream.Lane(b[0]), be.Uint32(b[1:])) {
+				return
+			}
 		}
 	}
 }

@@ -61,6 +61,9 @@ func newKeyed(key protocol.Key) (keyed, error) {
 	return keyed{aead: aead}, err
 }
 
+// Count returns the count of a datagram that has opened. It rises in the order of sending.
+func Count(datagram []byte) uint64 { return get48(datagram[9:]) }
+
 // Sealer encrypts one direction of a link.
 type Sealer struct {
 	keyed
@@ -73,6 +76,9 @@ func NewSealer(session protocol.SessionID, key protocol.Key) (*Sealer, error) {
 	k, err := newKeyed(key)
 	return &Sealer{keyed: k, session: session}, err
 }
+
+// Count returns the count of the next datagram.
+func (s *Sealer) Count() uint64 { return s.count }
 
 // Seal turns datagram, which has a frame at HeaderSize and room for the tag at
 // its end, into an envelope. It reports false once the key is used up.
@@ -108,7 +114,7 @@ func (o *Opener) Open(dst, datagram []byte) ([]byte, error) {
 	if _, ok := Session(datagram); !ok {
 		return nil, ErrForged
 	}
-	count := get48(datagram[9:])
+	count := Count(datagram)
 	if !o.seen.fresh(count) {
 		return nil, ErrReplayed
 	}

@@ -146,7 +146,10 @@ func (in *Input) Sent(next uint32, now time.Time) {
 	if s := in.slots.At(top - 1); s != nil && !s.whole && s.Noticed.IsZero() {
 		s.Noticed, s.cause = now, in.Cause
 	}
-	if next-in.slots.First() >= maxSlots {
+	if next-top >= maxSlots/2 { // further than any relayer's buffer reaches
+		in.dropBefore(top, false)
+		in.slots.StartAt(next)
+	} else if next-in.slots.First() >= maxSlots {
 		in.dropBefore(next-maxSlots/2, false)
 	}
 	for in.slots.Next() != next {
@@ -200,9 +203,6 @@ func (in *Input) holds(id stream.ID) bool {
 func (in *Input) dropBefore(index uint32, covered bool) {
 	for in.slots.Len() > 0 && buffer.Before(in.slots.First(), index) {
 		in.pop(covered)
-	}
-	if in.slots.Len() == 0 && buffer.Before(in.slots.Next(), index) {
-		in.slots.StartAt(index)
 	}
 }
 

@@ -20,6 +20,10 @@ import (
 	"charms/protocol"
 )
 
+// A tick that comes lateTick late shows that this machine stood still. Its
+// sockets then get stallGrace to be read, before anyone is taken to be silent.
+const lateTick, stallGrace = 8 * time.Millisecond, 45 * time.Millisecond
+
 // Config sets up an Engine.
 type Config struct {
 	// Latency is the longest wait for a missing packet.
@@ -45,6 +49,8 @@ type Engine struct {
 	out     outbox
 	// wake is the earliest time asked for, and armed what the timer is set to.
 	wake, armed time.Time
+	// excused is until when silence is blamed on this machine having stood still.
+	excused time.Time
 	// frame, scratch and touched are reused from datagram to datagram.
 	frame, scratch []byte
 	touched        []*liveStream
@@ -55,8 +61,8 @@ type end interface {
 	base() *link
 	// routed follows a change of the link's routes.
 	routed(now time.Time)
-	// receive takes a frame that came in a datagram of the given size, at the given time.
-	receive(frame []byte, size int, at, now time.Time)
+	// receive takes the frame of a datagram.
+	receive(frame []byte, d *netio.Datagram, now time.Time)
 	// signalled takes a message of the signalling channel.
 	signalled(body protocol.Body, now time.Time)
 }
@@ -91,6 +97,9 @@ func (e *Engine) Run(ctx context.Context) {
 func (e *Engine) tick() {
 	now := e.lock()
 	defer e.unlock()
+	if !e.armed.IsZero() && now.Sub(e.armed) > lateTick {
+		e.excused = now.Add(stallGrace)
+	}
 	e.wake, e.armed = time.Time{}, time.Time{}
 	for _, s := range e.streams {
 		s.step(now)
@@ -124,7 +133,7 @@ func (e *Engine) Receive(batch []netio.Datagram) {
 		if envelope.Kind(frame[0]) == envelope.KindSignal {
 			e.signalled(end, frame[1:], now)
 		} else {
-			end.receive(frame, len(d.Data), d.At, now)
+			end.receive(frame, d, now)
 		}
 		if s := l.stream; l.side == protocol.SideHost && !s.touched {
 			s.touched, e.touched = true, append(e.touched, s)
@@ -190,4 +199,12 @@ func (e *Engine) passed(t, now time.Time) bool {
 		return false
 	}
 	return true
+}
+
+// overdue is passed, for something that should have arrived by t.
+func (e *Engine) overdue(t, now time.Time) bool {
+	if e.excused.After(t) {
+		t = sooner(e.excused, t.Add(silence))
+	}
+	return e.passed(t, now)
 }

@@ -93,21 +93,64 @@ func TestAFalseAlarmIsHarmless(t *testing.T) {
 }
 
 func TestAnOutageIsMadeUpFromTheBuffer(t *testing.T) {
+	for _, down := range []int64{0, 3.5e6} {
+		for _, outage := range []time.Duration{500 * ms, 2500 * ms, 5 * time.Second} {
+			inRig(t, 1, func(r *rig) {
+				_, host, v := hop(r, simnet.Link{Delay: 20 * ms, Down: down}, encoder{})
+				host.site.Unplug(true)
+				time.Sleep(outage)
+				host.site.Unplug(false)
+				time.Sleep(8 * time.Second)
+				v.whole(outage + 400*ms)
+			})
+		}
+	}
+}
+
+func TestAMainThatAnswersButNeverPlaysIsLeft(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
-		for _, outage := range []time.Duration{500 * ms, 1500 * ms, 5 * time.Second} {
-			if r.ids == 0 {
-				r.dish(Config{})
-				r.broadcast(encoder{})
-			}
-			host := r.node(simnet.Link{Delay: 20 * ms}, Config{})
-			r.link(r.dishes[0], host, protocol.Main)
-			v := host.watch(stream.LiveEdge)
-			time.Sleep(2 * time.Second)
-			host.site.Unplug(true)
-			time.Sleep(outage)
-			host.site.Unplug(false)
-			time.Sleep(4 * time.Second)
-			v.whole(outage + 400*ms)
+		main, backup, host := r.dish(Config{}), r.dish(Config{}), r.node(simnet.Link{Delay: 20 * ms}, Config{})
+		r.broadcast(encoder{})
+		r.net.Tap(func(p *simnet.Packet) bool { return p.To != main.addr || len(p.Data) < 150 }) // Feedback passes, Play does not
+		r.link(main, host, protocol.Main)
+		r.link(backup, host, protocol.Backup)
+		v := host.watch(stream.LiveEdge)
+		time.Sleep(4 * time.Second)
+		v.whole(40 * ms)
+		wantCauses(r, host, protocol.CauseStarved)
+	})
+}
+
+func TestABackupThatWasOnceFullHelpsAgain(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		backup, other := r.dish(Config{MaxHosts: 1}), r.node(simnet.Link{}, Config{})
+		main, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		r.link(backup, other, protocol.Main)
+		r.link(backup, host, protocol.Backup)
+		main.site.Unplug(true)
+		time.Sleep(250 * ms)
+		main.site.Unplug(false)
+		time.Sleep(time.Second)
+		other.Drop(lecture)
+		time.Sleep(5 * time.Second)
+		main.fades(0.05)
+		time.Sleep(2 * time.Second)
+		v.whole(500 * ms)
+	})
+}
+
+func TestHostsMoveBeforeTheirRelayerLetsGoOfAStream(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		dish, middle, _ := hop(r, simnet.Link{Delay: 5 * ms}, encoder{})
+		below := r.node(simnet.Link{Delay: 5 * ms}, Config{})
+		r.link(middle, below, protocol.Main)
+		r.link(dish, below, protocol.Backup)
+		v := below.watch(stream.LiveEdge)
+		time.Sleep(time.Second)
+		before := middle.Vacate(lecture, true)
+		time.Sleep(300 * ms)
+		if v.whole(40 * ms); before != 1 || middle.Vacate(lecture, true) != 0 {
+			r.Errorf("it fed %d, and still feeds %d", before, middle.load())
 		}
 	})
 }

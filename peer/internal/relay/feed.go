@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"charms/bwprobe"
+	"charms/internal/netio"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/stream"
@@ -51,6 +52,7 @@ type feed struct {
 	lossyUntil time.Time
 	// A Beat is due at beatAt. It follows the last packet on its channel, so as not to overtake it.
 	beatAt    time.Time
+	lastBeat  time.Time
 	beatOn    channel
 	toldLeave time.Time
 }
@@ -90,7 +92,7 @@ func (f *feed) tick(now time.Time) {
 	} else if f.playing && silence > hostStalled {
 		f.stream.stalled(now)
 	}
-	if f.engine.leaving && (f.playing || f.toldLeave.IsZero()) && now.Sub(f.toldLeave) >= leaveRepeat {
+	if (f.engine.leaving && f.toldLeave.IsZero() || f.playing && (f.engine.leaving || f.stream.leaving)) && now.Sub(f.toldLeave) >= leaveRepeat {
 		f.toldLeave = now
 		f.signal(&protocol.Leave{})
 	}
@@ -160,7 +162,8 @@ func (f *feed) sendPart(lane stream.Lane, index uint32, e *buffer.Entry, part, p
 	f.seal(datagram)
 	f.mtu.sent(len(datagram), now)
 	if f.beatAt, f.beatOn = now.Add(heartbeat), f.stream.channels[lane]; now.Before(f.lossyUntil) {
-		f.beatAt = now.Add(burstEnd)
+		// A stream without pauses gets Beats too, in case all its large datagrams vanish.
+		f.beatAt = sooner(now.Add(burstEnd), f.lastBeat.Add(heartbeat))
 	}
 	f.stream.relayed += int64(to - from)
 }
@@ -174,7 +177,7 @@ func (f *feed) sendBeat(now time.Time) {
 		frame = envelope.AppendMark(frame, lane, f.lanes[lane].next)
 	}
 	f.send(f.beatOn, frame)
-	f.beatAt = now.Add(heartbeat)
+	f.lastBeat, f.beatAt = now, now.Add(heartbeat)
 }
 
 func (f *feed) sendPadding(size int) {
@@ -192,7 +195,7 @@ func (f *feed) sendStatus(echo uint32, now time.Time) {
 	f.send(videoRTCP, status.Append(f.begin()))
 }
 
-func (f *feed) receive(frame []byte, _ int, _, now time.Time) {
+func (f *feed) receive(frame []byte, _ *netio.Datagram, now time.Time) {
 	switch envelope.Kind(frame[0]) {
 	case envelope.KindFeedback:
 		if feedback, ok := envelope.ParseFeedback(frame); ok && feedback.Clock != f.clock {
@@ -210,7 +213,8 @@ func (f *feed) receive(frame []byte, _ int, _, now time.Time) {
 func (f *feed) takeFeedback(feedback *envelope.Feedback, now time.Time) {
 	missing, asks := envelope.ParseReports(feedback.RTCP)
 	f.rtt, f.budget.congested = min(feedback.RTT, maxRTT), feedback.Congested
-	f.mtu.feedback(feedback, len(asks) > 0, now)
+	lost := missing > f.missing || len(asks) > 0
+	f.mtu.feedback(feedback, lost, now)
 	if feedback.Overrun || feedback.Queueing && f.pacer.backlog {
 		f.pacer.overrun(f.rtt, now)
 	}
@@ -218,7 +222,7 @@ func (f *feed) takeFeedback(feedback *envelope.Feedback, now time.Time) {
 	if feedback.Ask {
 		f.sendStatus(feedback.Clock, now)
 	}
-	if f.playing && (missing > f.missing || len(asks) > 0) {
+	if f.playing && lost {
 		if now.After(f.lossyUntil) {
 			f.beatAt = now // the host may not know what it lost
 		}

@@ -124,6 +124,25 @@ func TestAHostTakesPacketsWithoutAllocation(t *testing.T) {
 	})
 }
 
+func TestWildIndexesTakeBoundedMemory(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := New(Config{Latency: time.Second})
+		send := attached(t, e, 1, protocol.SideHost, &discard{})
+		var index uint32
+		for _, leap := range []uint32{16000, 16000, 16000, 1<<31 - 1, 30000, 1 << 31, 16000} {
+			index += leap
+			send(envelope.AppendMark([]byte{byte(envelope.KindBeat)}, 0, index))
+			holes := 0
+			for range e.streams[lecture].main.inputs[0].Holes() {
+				holes++
+			}
+			if holes > 1<<15 {
+				t.Fatalf("%d holes at index %d", holes, index)
+			}
+		}
+	})
+}
+
 func TestTheLargestSignalFitsTheSmallestMTU(t *testing.T) {
 	anchor := protocol.Anchor{Lane: 127, Packets: make([]byte, 6*anchorNames), Age: math.MaxInt64}
 	l := link{signals: math.MaxUint32 - 1}

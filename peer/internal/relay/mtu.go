@@ -67,13 +67,13 @@ func (m *pathMTU) sent(size int, now time.Time) {
 	}
 }
 
-// feedback takes what the host has seen; asks is whether it misses packets.
-func (m *pathMTU) feedback(f *envelope.Feedback, asks bool, now time.Time) {
+// feedback takes what the host has seen; lost is whether it misses any.
+func (m *pathMTU) feedback(f *envelope.Feedback, lost bool, now time.Time) {
 	m.size = max(m.size, min(int(f.Padding), maxMTU))
 	switch {
 	case int32(f.Large-m.arrived) > 0:
 		m.arrived, m.unanswered = f.Large, 0
-	case asks && m.unanswered >= blackHole && now.Sub(m.since) > f.RTT*3/2+20*time.Millisecond:
+	case lost && m.unanswered >= blackHole && now.Sub(m.since) > f.RTT*3/2+20*time.Millisecond:
 		m.reset(now)
 	}
 }

@@ -96,7 +96,7 @@ func (f *feed) start(now time.Time) (answers [][]byte) {
 		f.stream.hosts++
 	}
 	opening := f.log.Opening(now)
-	answer := protocol.Playing{Turn: f.turn}
+	answer := protocol.Playing{Turn: f.turn, From: int64(f.sealer.Count())}
 	for lane := range f.log.Lanes() {
 		start := protocol.LaneStart{Lane: uint8(lane), First: opening[lane], Live: f.log.Next(lane)}
 		if !f.asked.Opening {
@@ -184,7 +184,7 @@ func (p *pull) repeatPause(now time.Time) {
 func (p *pull) signalled(body protocol.Body, now time.Time) {
 	switch m := body.(type) {
 	case *protocol.Leave:
-		p.leaving = true
+		p.saidLeave = now
 	case *protocol.Playing:
 		if p.playing && p.inputs == nil && m.Turn == p.turn {
 			p.answered(m, now)
@@ -215,8 +215,11 @@ func (p *pull) answered(m *protocol.Playing, now time.Time) {
 		p.inputs = append(p.inputs, lane.Attach(start.First, start.Live, now))
 	}
 	p.refusals, p.answeredAt, p.flowed = 0, now, now
-	for _, frame := range p.early {
-		p.takeMedia(frame, now)
+	p.from = uint64(m.From)
+	for _, early := range p.early {
+		if early.count >= p.from {
+			p.takeMedia(early.frame, now)
+		}
 	}
 	p.early = nil
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"charms/bwprobe"
+	"charms/internal/netio"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/merge"
 	"charms/peer/internal/stream"
@@ -25,6 +26,10 @@ const (
 	statusEvery, statusHurry = time.Second, 200 * time.Millisecond
 	// maxRefusals of a full relayer, one each refusedRest, outlast any move that it is part of.
 	maxRefusals, refusedRest = 20, 150 * time.Millisecond
+	// leaveMemory is longer than a stopping relayer stays.
+	leaveMemory = 6 * time.Second
+	// refusalMemory is how long a full relayer is not asked for mere help.
+	refusalMemory = 2 * time.Second
 )
 
 // pull is the host's end of a link.
@@ -41,7 +46,8 @@ type pull struct {
 	plays                int
 	signalAt             time.Time
 	starts               map[stream.Lane]protocol.LaneStart
-	early                [][]byte
+	early                []earlyFrame
+	from                 uint64
 	inputs               []*merge.Input
 	// delivered is when media last came, in this turn.
 	delivered time.Time
@@ -51,7 +57,8 @@ type pull struct {
 	sharedUntil time.Time
 	refused     time.Time
 	refusals    int
-	leaving     bool
+	// saidLeave is when the relayer last asked the host to move.
+	saidLeave time.Time
 
 	// lineage and fresh are from the last Status: whence the relayer has the
 	// stream, and when it last had new media.
@@ -69,6 +76,12 @@ type pull struct {
 	droppedAt time.Time
 }
 
+// earlyFrame is a media frame that may have overtaken Playing.
+type earlyFrame struct {
+	count uint64
+	frame []byte
+}
+
 func (p *pull) routed(now time.Time) {
 	p.gauge = gauge{}
 	p.gauge.restart(p.opener.Counts())
@@ -76,21 +89,22 @@ func (p *pull) routed(now time.Time) {
 	p.stream.step(now)
 }
 
-func (p *pull) receive(frame []byte, size int, at, now time.Time) {
+func (p *pull) receive(frame []byte, d *netio.Datagram, now time.Time) {
 	switch kind := envelope.Kind(frame[0]); kind {
 	case envelope.KindMedia, envelope.KindBeat, envelope.KindGone:
-		if size > minMTU {
+		if len(d.Data) > minMTU {
 			p.large++
 		}
-		switch {
+		switch count := envelope.Count(d.Data); {
 		case !p.playing:
 			p.repeatPause(now)
-		case p.inputs != nil && now.Sub(p.flowed) > outage:
-			p.play(now)
 		case p.inputs == nil:
 			if kind == envelope.KindMedia && len(p.early) < maxEarly {
-				p.early = append(p.early, slices.Clone(frame))
+				p.early = append(p.early, earlyFrame{count, slices.Clone(frame)})
 			}
+		case count < p.from:
+		case now.Sub(p.flowed) > outage:
+			p.play(now)
 		case kind == envelope.KindMedia:
 			p.takeMedia(frame, now)
 		default:
@@ -102,9 +116,9 @@ func (p *pull) receive(frame []byte, size int, at, now time.Time) {
 			p.takeStatus(&status, now)
 		}
 	case envelope.KindPadding:
-		p.padding = max(p.padding, uint16(size))
+		p.padding = max(p.padding, uint16(len(d.Data)))
 	case envelope.KindProbe:
-		p.answerProbe(frame[1:], at)
+		p.answerProbe(frame[1:], d.At)
 	default:
 	}
 }
@@ -186,6 +200,9 @@ func (p *pull) tick(now time.Time) {
 		return
 	}
 	p.engine.wakeBy(again)
+	if now.Sub(p.refused) > refusalMemory {
+		p.refusals = 0
+	}
 	if p.refusals >= maxRefusals {
 		p.signal(&protocol.Close{Session: p.id})
 		p.engine.lose(p, "the relayer feeds as many hosts as it may", now)
@@ -235,14 +252,20 @@ func (p *pull) sendFeedback(ask bool, plan repairPlan, now time.Time) {
 	p.padding, p.repair.reported = 0, missing
 }
 
-// silent reports whether a playing link has stopped, heartbeats and all.
+// silent reports whether a playing link has stopped, heartbeats and all, or never began.
 func (p *pull) silent(now time.Time) bool {
-	since := later(p.heard, p.playedAt.Add(p.gauge.roundTrip()))
-	return p.playing && p.engine.passed(since.Add(silence+min(2*p.gauge.jitter, silence)), now)
+	since := p.playedAt.Add(p.gauge.roundTrip())
+	if p.inputs != nil {
+		since = p.flowed
+	}
+	return p.playing && p.engine.overdue(since.Add(silence+min(2*p.gauge.jitter, silence)), now)
 }
 
+// leaving lapses, since a relayer may keep a stream after all.
+func (p *pull) leaving(now time.Time) bool { return now.Sub(p.saidLeave) < leaveMemory }
+
 // good reports whether a link plays, or is about to, and means to go on.
-func (p *pull) good(now time.Time) bool { return p.playing && !p.leaving && !p.silent(now) }
+func (p *pull) good(now time.Time) bool { return p.playing && !p.leaving(now) && !p.silent(now) }
 
 // loops reports whether the relayer has the stream from this node.
 func (p *pull) loops() bool { return !p.fill && slices.Contains(p.lineage, p.engine.self) }
@@ -254,7 +277,7 @@ func (p *pull) playable(now time.Time) bool {
 
 // alive reports whether an idle link has answered lately.
 func (p *pull) alive(now time.Time) bool {
-	return now.Sub(p.heard) < 2*statusEvery+2*p.gauge.roundTrip() && !p.leaving
+	return now.Sub(p.heard) < 2*statusEvery+2*p.gauge.roundTrip() && !p.leaving(now)
 }
 
 // dishID returns the node at whose dish the relayer's stream begins, or 0.

@@ -89,6 +89,20 @@ func TestLargePacketsCrossAPathThatNarrows(t *testing.T) {
 	}
 }
 
+func TestAStreamWithoutPausesCrossesAPathThatNarrows(t *testing.T) {
+	for _, link := range []simnet.Link{{Delay: 20 * ms, Loss: 0.01}, {Delay: 150 * ms}} {
+		inRig(t, 1, func(r *rig) {
+			_, host, v := hop(r, link, encoder{even: true})
+			link.MTU = 1280
+			host.site.SetLink(link)
+			time.Sleep(4 * time.Second)
+			if s := v.seen(); s.lost > 0 || s.received < 3800 {
+				r.Errorf("%+v: %d received, %d lost", link, s.received, s.lost)
+			}
+		})
+	}
+}
+
 func TestWhatNoUpstreamHasIsGivenUpAtOnce(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
 		a, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
@@ -109,18 +123,22 @@ func TestWhatNoUpstreamHasIsGivenUpAtOnce(t *testing.T) {
 }
 
 func TestANarrowLinkCausesNoStorm(t *testing.T) {
-	for name, queue := range map[string]time.Duration{"queue": 100 * ms, "policer": 10 * ms} {
+	// A policer shows no queue, so it takes a trial of repair and of the backup to know it.
+	for name, c := range map[string]struct {
+		queue time.Duration
+		cost  float64
+	}{"queue": {100 * ms, 1.35}, "policer": {10 * ms, 1.8}} {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, 1, func(r *rig) {
 				dish, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
 				backup := r.dish(Config{})
 				r.link(backup, host, protocol.Backup)
 				time.Sleep(time.Second)
-				host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6, Queue: queue})
+				host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6, Queue: c.queue})
 				before := backup.site.Counters().Sent
 				cost := dish.cost(15 * time.Second)
 				cost += float64(backup.site.Counters().Sent-before) * 8 / 15 / 2e6
-				if s := host.standing(); cost > 1.6 || s.Health != protocol.Narrow || s.Congestion.Unrepaired == 0 {
+				if s := host.standing(); cost > c.cost || s.Health != protocol.Narrow || s.Congestion.Unrepaired == 0 {
 					r.Errorf("sent %.2fx; reported %+v", cost, s.StreamReport)
 				}
 				host.site.SetLink(simnet.Link{Delay: 20 * ms})

@@ -171,10 +171,12 @@ type encoder struct {
 	// keyEvery is the pictures from one keyframe to the next.
 	keyEvery int
 	silent   bool
-	ssrc     uint32
-	epoch    uint32
-	seq      [2]uint16
-	number   [2]uint64
+	// even sends only video, a packet every millisecond.
+	even   bool
+	ssrc   uint32
+	epoch  uint32
+	seq    [2]uint16
+	number [2]uint64
 }
 
 // A packet holds its number and the time of sending at these offsets.
@@ -200,12 +202,20 @@ func (e *encoder) packet(track, size int, ticks uint32, marker bool) []byte {
 func (r *rig) broadcast(e encoder) {
 	e.rate, e.size, e.seq = cmp.Or(e.rate, 2e6), cmp.Or(e.size, 1328), [2]uint16{65000, 65400}
 	r.encoder = e
+	spacing := 20 * ms
+	if e.even {
+		spacing = ms
+	}
 	r.jobs.Go(func() {
 		owed := 0
 		for step := 0; r.ctx.Err() == nil; step++ {
 			r.locked(func() {
 				e := &r.encoder
 				if e.silent {
+					return
+				}
+				if e.even {
+					r.beam(0, [][]byte{e.packet(0, e.size, uint32(step*90), false)}, false)
 					return
 				}
 				var video [][]byte
@@ -217,7 +227,7 @@ func (r *rig) broadcast(e encoder) {
 				r.beam(0, video, e.keyEvery > 0 && step%(2*e.keyEvery) == 0)
 				r.beam(1, [][]byte{e.packet(1, 172, uint32(step*960), false)}, false)
 			})
-			time.Sleep(20 * ms)
+			time.Sleep(spacing)
 		}
 	})
 }

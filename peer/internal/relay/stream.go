@@ -27,8 +27,10 @@ type liveStream struct {
 	lanes    []*merge.Lane
 	tally    merge.Tally
 	began    time.Time
-	ended    bool
-	touched  bool
+	// leaving is set while the node waits for its hosts to move, to drop the stream.
+	leaving bool
+	ended   bool
+	touched bool
 
 	// dish is set where the node has its own source.
 	dish  *dish
@@ -65,6 +67,17 @@ func newLog(media protocol.Media) *buffer.Log {
 		rtp = append(rtp, !track.Bare)
 	}
 	return buffer.New(rtp)
+}
+
+// Vacate tells a stream's hosts to move to other relayers, or stops telling
+// them. It returns how many are still fed.
+func (e *Engine) Vacate(name protocol.StreamName, on bool) (hosts int) {
+	e.lock()
+	defer e.unlock()
+	if s := e.streams[name]; s != nil {
+		s.leaving, hosts = on, s.hosts
+	}
+	return hosts
 }
 
 // Drop ends a stream that this node was receiving, with its sessions and readers.

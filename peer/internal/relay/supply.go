@@ -242,11 +242,13 @@ func (s *liveStream) verdict(helper *pull, now time.Time) protocol.Cause {
 	case helper == nil:
 	case main == nil && s.lostMain != "":
 		return s.lostMain
-	case main == nil || main.leaving:
+	case main == nil || main.leaving(now):
 		return protocol.CauseLeaving
 	case !main.open:
-	case now.Sub(main.heard) >= silentFor && main.silent(now) && helper.heard.Sub(main.heard) >= silentFor:
+	case main.silent(now) && helper.heard.Sub(main.heard) >= silentFor:
 		return protocol.CauseSilence
+	case main.silent(now) && now.Sub(later(main.flowed, main.playedAt)) >= starvedFor:
+		return protocol.CauseStarved
 	case main.loops() || main.refusals > 3, lasted(s.starvedSince, starvedFor) && helper.delivering(now):
 		return protocol.CauseStarved
 	case lasted(s.failingSince, failingFor) && s.outdone(helper, now):

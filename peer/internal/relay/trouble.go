@@ -46,7 +46,7 @@ func (s *liveStream) starved(now time.Time) (primary, all bool) {
 		}
 		heard = later(heard, in.Heard())
 		r := &s.rhythms[id]
-		if limit, regular := r.overdue(least); regular && now.Sub(r.at) < limit+starvedSpell && s.engine.passed(in.Heard().Add(limit), now) {
+		if limit, regular := r.overdue(least); regular && now.Sub(r.at) < limit+starvedSpell && s.engine.overdue(in.Heard().Add(limit), now) {
 			primary, all = true, all || s.engine.passed(r.at.Add(limit), now)
 		}
 	}
