@@ -251,3 +251,18 @@ func BenchmarkMirror(b *testing.B) {
 		})
 	}
 }
+
+func TestAClaimRewritesNoHistoryOfOthers(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *Store, _ Options) {
+		joinAll(t, s, "a", "b", "c")
+		term := newTerm(s, 1)
+		lie := func() { term.SessionEnded(live.Session{ID: 7, Host: 3, Relayer: 2}, sampleNow, "invented") }
+		term.SessionOpened(live.Session{ID: 7, Host: 1, Relayer: 2})
+		lie()
+		term.show(t, live.Picture{Nodes: []live.Node{{ID: 1, Online: true, Addr: somewhere}}})
+		lie()
+		term.show(t, live.Picture{Nodes: []live.Node{{ID: 1}}})
+		expect(t, s, "SELECT host_id, reason FROM session_history", "1|NULL")
+		expect(t, s, "SELECT address FROM v_nodes WHERE id = 1", somewhere.String())
+	})
+}

@@ -56,7 +56,9 @@ func (t liveTables) compare(p *live.Picture) []edit {
 		t.nodes.put(n.ID, nodeRow{
 			n.ID, n.Role, n.Online, n.Relay, n.RTT, n.Uplink, n.Load, n.Capacity, n.MaxHosts, n.Hosts, n.Backups, n.Viewers, n.Health,
 		})
-		t.sightings.put(n.ID, sightingRow{n.ID, n.Since, n.Addr, n.Software, n.UDP, n.NAT, n.Mapping, n.Filtering})
+		if n.Online || n.Addr.IsValid() { // else it is known only by another's word
+			t.sightings.put(n.ID, sightingRow{n.ID, n.Since, n.Addr, n.Software, n.UDP, n.NAT, n.Mapping, n.Filtering})
+		}
 	}
 	for _, s := range p.Streams {
 		t.streams.put(s.Name, streamRow{

@@ -50,8 +50,14 @@ func (m *Mirror) SessionOpened(session live.Session) { m.SessionEnded(session, t
 func (m *Mirror) SessionEnded(session live.Session, at time.Time, reason string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if _, queued := m.backlog.sessions[session.ID]; queued || m.fits(len(m.backlog.sessions)) {
-		m.backlog.sessions[session.ID] = pastSession{session, at, reason}
+	m.queueSession(m.backlog, pastSession{session, at, reason})
+}
+
+// queueSession adds or updates a session. Its number does not let other nodes rewrite it.
+func (m *Mirror) queueSession(b backlog, s pastSession) {
+	old, queued := b.sessions[s.ID]
+	if queued && old.Host == s.Host && old.Relayer == s.Relayer || !queued && m.fits(len(b.sessions)) {
+		b.sessions[s.ID] = s
 	}
 }
 
@@ -140,10 +146,8 @@ func (m *Mirror) putBack(old backlog) {
 	defer m.mu.Unlock()
 	old.events = appendBounded(old.events, m.backlog.events, &m.dropped)
 	old.tallies = appendBounded(old.tallies, m.backlog.tallies, &m.dropped)
-	for id, session := range m.backlog.sessions {
-		if _, queued := old.sessions[id]; queued || m.fits(len(old.sessions)) {
-			old.sessions[id] = session
-		}
+	for _, session := range m.backlog.sessions {
+		m.queueSession(old, session)
 	}
 	maps.Copy(old.uplinks, m.backlog.uplinks) // one entry a node
 	m.backlog = old
@@ -188,7 +192,8 @@ func (b backlog) write(ctx context.Context, d *database, tx *sql.Tx) error {
 		{insertQuality, "", tallies},
 		{"INSERT INTO session_history (id, stream, host_id, relayer_id, role, path, fill, last_resort, created_at, opened_at, ended_at, reason)",
 			`ON CONFLICT (id) DO UPDATE SET role = excluded.role, path = coalesce(excluded.path, session_history.path),
-			opened_at = coalesce(session_history.opened_at, excluded.opened_at), ended_at = excluded.ended_at, reason = excluded.reason`, sessions},
+			opened_at = coalesce(session_history.opened_at, excluded.opened_at), ended_at = excluded.ended_at, reason = excluded.reason
+			WHERE session_history.host_id = excluded.host_id AND session_history.relayer_id = excluded.relayer_id`, sessions},
 		{"INSERT INTO measurements (node_id, uplink, measured_at)",
 			"ON CONFLICT (node_id) DO UPDATE SET uplink = excluded.uplink, measured_at = excluded.measured_at", uplinks},
 	} {
