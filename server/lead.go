@@ -47,10 +47,14 @@ func (s *server) term(ctx context.Context, began func()) error {
 	for i, node := range nodes {
 		members[i] = node.Member()
 	}
+	endings, err := s.store.Endings(ctx)
+	if err != nil {
+		s.log.Warn("streams that were ended may come back on the air", "cause", err)
+	}
 	s.refreshServers(ctx)
 
 	var workers sync.WaitGroup
-	workers.Go(s.hub.Lead(ctx, members))
+	workers.Go(s.hub.Lead(ctx, members, endings))
 	workers.Go(func() { s.mirror.Run(ctx, s.hub.Snapshot) })
 	workers.Go(func() { s.admin.Run(ctx) })
 	began()

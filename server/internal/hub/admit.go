@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -31,52 +32,70 @@ type pass struct {
 // passes holds one for each node that has connected in this term, by its cookie.
 type passes map[digest]pass
 
-// admit checks a Hello. The cookie is set if its secret was traded for one.
-func (t *term) admit(hello protocol.Hello, from netip.Addr) (member live.Member, cookie protocol.Secret, refusal *protocol.Error) {
+// admission is the outcome of a Hello that is accepted.
+type admission struct {
+	live.Member
+	// cookie is set if the Hello's secret was traded for one.
+	cookie protocol.Secret
+	// pass holds only as much of the Hello as the store has taken in.
+	pass pass
+}
+
+// admit checks a Hello. A cookie is looked up even for an address that has
+// guessed too much, since a whole school may share that.
+func (t *term) admit(hello protocol.Hello, from netip.Addr) (admission, *protocol.Error) {
 	t.mu.Lock()
 	p, known := t.passes[digestOf(hello.Cookie)]
-	member = t.overlay.Member(p.node)
+	member := t.overlay.Member(p.node)
 	t.mu.Unlock()
 
+	throttled := !t.hub.guesses.Allowed(from)
+	if throttled {
+		if hello.Secret = ""; hello.Cookie == "" {
+			return admission{}, tooManyGuesses()
+		}
+	}
 	// Only a new name, role or invite needs the store.
 	known = known && member.ID != 0 && !member.Revoked && (hello.Role == "" || hello.Role == p.role)
 	if known && (hello.Name == "" || hello.Name == p.name) && (hello.Secret == "" || digestOf(hello.Secret) == p.secret) {
-		return member, "", nil
-	}
-	if !known && !t.hub.guesses.Allowed(from) {
-		return live.Member{}, "", &protocol.Error{Code: protocol.CodeBusy, Reason: "too many wrong invites or cookies came from this address: the server takes more in a moment"}
+		return admission{Member: member, pass: p}, nil
 	}
 	ctx, cancel := context.WithTimeout(t.ctx, joinWithin)
 	defer cancel()
 	node, cookie, err := t.hub.config.Join(ctx, hello, from)
 	if err == nil {
-		return node.Member(), cookie, nil
+		p = pass{node: node.ID, role: hello.Role}
+		if !node.Behind() {
+			p.secret, p.name = digestOf(hello.Secret), hello.Name
+		}
+		return admission{node.Member(), cookie, p}, nil
 	}
-	refusal = refusalOf(err)
+	refusal := refusalOf(err)
 	var loud bool
 	if t.hub.complain.Do(func() { loud = true }); loud && t.ctx.Err() == nil {
 		t.hub.config.Log.Warn("a node could not join", "address", from, "cause", err)
 	}
-	switch refusal.Code {
-	case protocol.CodeBadSecret, protocol.CodeBadCookie:
+	switch {
+	case refusal.Code == protocol.CodeBusy && known:
+		return admission{Member: member, pass: p}, nil
+	case throttled && refusal.Code != protocol.CodeRevoked:
+		refusal = tooManyGuesses() // its invite, which was not looked at, may yet admit it
+	case refusal.Code == protocol.CodeBadSecret || refusal.Code == protocol.CodeBadCookie:
 		t.hub.guesses.Wrong(from)
-	case protocol.CodeBusy:
-		if known {
-			return member, "", nil
-		}
 	}
-	return live.Member{}, "", refusal
+	return admission{}, refusal
+}
+
+func tooManyGuesses() *protocol.Error {
+	return &protocol.Error{Code: protocol.CodeBusy, Reason: "too many wrong invites or cookies came from this address: the server takes more in a moment"}
 }
 
 // remember needs t.mu.
-func (t *term) remember(id protocol.NodeID, hello protocol.Hello, cookie protocol.Secret) {
-	if cookie == "" {
-		cookie = hello.Cookie
-	}
+func (t *term) remember(hello protocol.Hello, a admission) {
 	if t.passes == nil {
 		t.passes = passes{}
 	}
-	t.passes[digestOf(cookie)] = pass{node: id, secret: digestOf(hello.Secret), name: hello.Name, role: hello.Role}
+	t.passes[digestOf(cmp.Or(a.cookie, hello.Cookie))] = a.pass
 }
 
 func refusalOf(err error) *protocol.Error {

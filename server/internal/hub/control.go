@@ -12,7 +12,6 @@ import (
 
 	"charms/internal/control"
 	"charms/protocol"
-	"charms/server/internal/live"
 	"charms/server/internal/overlay"
 )
 
@@ -82,24 +81,25 @@ func (t *term) greet(w http.ResponseWriter, r *http.Request, from netip.Addr) (*
 		refuse(conn, &protocol.Error{Code: protocol.CodeMalformed, Reason: "the first message must be a Hello"})
 		return nil, 0
 	}
-	member, cookie, refusal := t.admit(*hello, from)
+	admitted, refusal := t.admit(*hello, from)
 	if refusal == nil {
-		refusal = t.welcome(conn, *hello, member, cookie, from)
+		refusal = t.welcome(conn, *hello, admitted, from)
 	}
 	if refusal != nil {
 		refuse(conn, refusal)
 		return nil, 0
 	}
-	return conn, member.ID
+	return conn, admitted.ID
 }
 
-func (t *term) welcome(conn *control.Conn, hello protocol.Hello, member live.Member, cookie protocol.Secret, from netip.Addr) *protocol.Error {
+func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admission, from netip.Addr) *protocol.Error {
+	member := admitted.Member
 	local := conn.LocalAddr().Addr().Unmap()
 	arrival := overlay.Arrival{
 		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software,
 		Seen: from, Beside: from.IsLoopback() || from == local,
 	}
-	m := &protocol.Welcome{Node: member.ID, Name: member.Name, Cookie: cookie, Role: arrival.Acts, Uplink: member.Uplink}
+	m := &protocol.Welcome{Node: member.ID, Name: member.Name, Cookie: admitted.cookie, Role: arrival.Acts, Uplink: member.Uplink}
 	if !arrival.Beside {
 		local = netip.Addr{}
 	}
@@ -113,7 +113,7 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, member live.Mem
 		}
 		t.Expel(member.ID, &protocol.Error{Code: protocol.CodeReplaced, Reason: "this node has connected again: two programs may be using copies of one state folder"})
 		t.clients[member.ID] = conn
-		t.remember(member.ID, hello, cookie)
+		t.remember(hello, admitted)
 		m.ReportEvery = min(max(time.Duration(len(t.clients))*time.Second/reportsPerSecond, fastestReports), slowestReports)
 		conn.Send(m)
 		t.overlay.Connect(now, arrival)

@@ -78,8 +78,9 @@ func New(config Config) *Hub {
 // Lead begins a term, and returns a function that waits for its end. When ctx
 // ends, every connection is dropped without a word, so that peers keep their
 // sessions and take them to the next leader.
-func (h *Hub) Lead(ctx context.Context, members []live.Member) (wait func()) {
+func (h *Hub) Lead(ctx context.Context, members []live.Member, endings []live.Ending) (wait func()) {
 	t := newTerm(ctx, h, members)
+	t.overlay.RestoreEndings(endings)
 	h.term.Store(t)
 	done := make(chan struct{})
 	go func() {

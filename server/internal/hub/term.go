@@ -16,6 +16,8 @@ const (
 	// while: half a second at 10,000 nodes.
 	reusePerNode = 50 * time.Microsecond
 	reuseAbove   = 200
+	// pingWithin ends the wait for an answer. Any later message shows life as well.
+	pingWithin = 15 * time.Second
 )
 
 // term is one spell of leading. It is the overlay's Output.
@@ -31,6 +33,8 @@ type term struct {
 	mu      sync.Mutex
 	overlay *overlay.Overlay
 	clients map[protocol.NodeID]*control.Conn
+	// pinged holds the connections that owe an answer.
+	pinged  map[*control.Conn]bool
 	passes  passes
 	timer   *time.Timer
 	timerAt time.Time
@@ -40,7 +44,7 @@ type term struct {
 func newTerm(ctx context.Context, h *Hub, members []live.Member) *term {
 	t := &term{
 		hub: h, ctx: ctx, firstVersion: h.terms.Add(1) << 48,
-		clients: map[protocol.NodeID]*control.Conn{}, timer: time.NewTimer(0),
+		clients: map[protocol.NodeID]*control.Conn{}, pinged: map[*control.Conn]bool{}, timer: time.NewTimer(0),
 	}
 	t.overlay = overlay.New(time.Now(), h.config.Overlay, members, t)
 	return t
@@ -112,20 +116,23 @@ func (t *term) Send(to protocol.NodeID, body protocol.Body) {
 	}
 }
 
-// Ping implements overlay.Output. A ping that gets no answer ends with its connection.
+// Ping implements overlay.Output. A connection has one ping under way at a time.
 func (t *term) Ping(node protocol.NodeID) {
 	conn := t.clients[node]
-	if conn == nil {
+	if conn == nil || t.pinged[conn] {
 		return
 	}
+	t.pinged[conn] = true
 	t.workers.Go(func() {
-		if _, err := conn.Ping(t.ctx); err == nil {
-			t.do(func(now time.Time) {
-				if t.clients[node] == conn {
-					t.overlay.Alive(now, node)
-				}
-			})
-		}
+		ctx, cancel := context.WithTimeout(t.ctx, pingWithin)
+		defer cancel()
+		_, err := conn.Ping(ctx)
+		t.do(func(now time.Time) {
+			delete(t.pinged, conn)
+			if err == nil && t.clients[node] == conn {
+				t.overlay.Alive(now, node)
+			}
+		})
 	})
 }
 

@@ -20,7 +20,7 @@ type switchboard struct {
 // ServeTunnel serves control.TunnelPath, and returns when the tunnel has ended.
 func (h *Hub) ServeTunnel(w http.ResponseWriter, r *http.Request) {
 	h.serve(w, r, func(t *term, from netip.Addr) {
-		member, _, refusal := t.admit(protocol.Hello{Cookie: control.TunnelCookie(r)}, from)
+		member, refusal := t.admit(protocol.Hello{Cookie: control.TunnelCookie(r)}, from)
 		if refusal != nil {
 			h.refused.Add(1)
 			status := http.StatusUnauthorized

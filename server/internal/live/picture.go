@@ -23,6 +23,7 @@ type Picture struct {
 	Offers   []Offer   // by stream, then node
 	Sessions []Session // by stream, then host
 	Waiting  []Waiting // by stream, then host
+	Endings  []Ending  // by stream
 }
 
 // Node is a node that is connected, or that has lost its control connection

@@ -53,3 +53,15 @@ type Booking struct {
 	// Hosts are matched shortly before Start.
 	Hosts []protocol.NodeID
 }
+
+// EndingLasts is how long an Ending stands while its stream has no source, or no server runs.
+const EndingLasts = 10 * time.Minute
+
+// Ending holds a stream off the air. It is stored, for the next server that leads.
+type Ending struct {
+	Stream protocol.StreamName `json:"stream"`
+	// Reason is what waiting hosts are told.
+	Reason string `json:"reason"`
+	// During are the events that were under way, which do not bring the stream back.
+	During []int64 `json:"during,omitempty"`
+}

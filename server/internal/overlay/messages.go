@@ -34,7 +34,7 @@ func (o *Overlay) Handle(now time.Time, from protocol.NodeID, body protocol.Body
 	case *protocol.Profile:
 		o.setProfile(n, m)
 	case *protocol.Offer:
-		o.offer(n, m, true)
+		o.offer(n, m, announced)
 	case *protocol.Withdraw:
 		if s := n.seat(m.Stream); s != nil {
 			o.withdraw(s)
@@ -61,10 +61,13 @@ func (o *Overlay) Handle(now time.Time, from protocol.NodeID, body protocol.Body
 	case *protocol.SessionState:
 		if s, end := o.sessionOf(n, m.Session); s != nil {
 			o.reportState(s, end, m)
-		} else if m.State == protocol.Active {
+		} else if m.State != protocol.Active {
+			o.unshelve(n, m.Session)
+		} else if _, shelved := n.shelved[m.Session]; !shelved {
 			o.disown(n, m.Session)
 		}
 	case *protocol.Switched:
+		n.switchShelved(m)
 		if s, end := o.sessionOf(n, m.To); s != nil && end == hostEnd {
 			o.switched(s, m)
 		}

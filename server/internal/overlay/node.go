@@ -35,6 +35,8 @@ type node struct {
 	network network
 	viewers int
 	seats   []*seat
+	// shelved are the sessions that it claims, and that are kept out of the picture.
+	shelved map[protocol.SessionID]protocol.SessionState
 
 	// failures are its punches as a host that failed, by relayer.
 	failures map[protocol.NodeID]failure
@@ -146,6 +148,7 @@ func (o *Overlay) nodeOf(member live.Member) *node {
 func (o *Overlay) forgetIfIdle(n *node) {
 	if !n.online && len(n.seats) == 0 {
 		delete(o.nodes, n.ID)
+		o.claimants.put(n, false)
 	}
 }
 

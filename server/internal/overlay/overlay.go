@@ -18,7 +18,10 @@ import (
 	"net/netip"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"charms/protocol"
+	"charms/server/internal/clock"
 	"charms/server/internal/live"
 )
 
@@ -35,6 +38,8 @@ type Config struct {
 	// Rand gives keys and session IDs, and must not fail.
 	Rand     io.Reader
 	Recorder live.Recorder
+	// Wall tells what the wall clock shows at a given time. If nil, that time itself does.
+	Wall func(now time.Time) time.Time
 }
 
 // Output carries out decisions. Its methods neither block nor call the Overlay.
@@ -52,8 +57,13 @@ type Output interface {
 	AdmitProbe(grant *protocol.MeasureGrant)
 }
 
-// reviewsPerSettle bounds how long one call of Settle keeps events waiting.
-const reviewsPerSettle = 500
+const (
+	// reviewsPerSettle bounds how long one call of Settle keeps events waiting.
+	reviewsPerSettle = 500
+	// One node adds eventBurst events to the history, and then one every eventEvery.
+	eventBurst = 100
+	eventEvery = 5 * time.Second
+)
 
 // Overlay is the server's picture of nodes, streams and sessions.
 type Overlay struct {
@@ -70,6 +80,11 @@ type Overlay struct {
 	streams     map[protocol.StreamName]*stream
 	sessions    map[protocol.SessionID]*session
 	lastResorts set[*node]
+	// claimants are the nodes that have shelved claims.
+	claimants set[*node]
+	endings   map[protocol.StreamName]*ending
+	// eventLimits outlast connections, and hold at most one for each member.
+	eventLimits map[protocol.NodeID]*rate.Limiter
 
 	due agenda
 	// stirred holds the streams that have gained room, or have other work put off.
@@ -81,6 +96,7 @@ type Overlay struct {
 	bookings []*booking
 	// scheduleAt is when the bookings are next looked at.
 	scheduleAt time.Time
+	clock      clock.Watch
 }
 
 // New returns an Overlay in which no node is connected. The members are all
@@ -92,6 +108,9 @@ func New(now time.Time, config Config, members []live.Member, out Output) *Overl
 		nodes:    map[protocol.NodeID]*node{},
 		streams:  map[protocol.StreamName]*stream{},
 		sessions: map[protocol.SessionID]*session{},
+		endings:  map[protocol.StreamName]*ending{},
+
+		eventLimits: map[protocol.NodeID]*rate.Limiter{},
 	}
 	for _, member := range members {
 		o.members[member.ID] = member
@@ -208,6 +227,12 @@ func (o *Overlay) send(n *node, body protocol.Body) {
 func (o *Overlay) record(n *node, event live.Event) {
 	event.At = o.now
 	if n != nil {
+		if o.eventLimits[n.ID] == nil {
+			o.eventLimits[n.ID] = rate.NewLimiter(rate.Every(eventEvery), eventBurst)
+		}
+		if !o.eventLimits[n.ID].AllowN(o.now, 1) {
+			return
+		}
 		event.Node, event.Name = n.ID, n.Name
 	}
 	o.config.Recorder.Event(event)

@@ -23,7 +23,7 @@ const (
 func (o *Overlay) Picture(now time.Time) *live.Picture {
 	o.now = now
 	p := &live.Picture{
-		Version: o.version, At: now, Leader: true,
+		Version: o.version, At: now, Leader: true, Endings: o.standingEndings(),
 		Nodes: make([]live.Node, 0, len(o.nodes)), Sessions: make([]live.Session, 0, len(o.sessions)),
 	}
 	for _, id := range slices.Sorted(maps.Keys(o.nodes)) {

@@ -12,7 +12,8 @@ import (
 // A session that the server does not know is adopted on the word of one end,
 // since it matters for loops even while the other end is away. That word
 // grants nothing: no keys are sent, no tunnel opens, and the session is closed
-// as soon as the other end resumes without it.
+// as soon as the other end resumes without it. Nor does it get any other
+// session closed: see claim.go.
 
 const (
 	// After a restart nothing that works is rearranged until no session has
@@ -22,29 +23,38 @@ const (
 )
 
 func (o *Overlay) resume(n *node, m *protocol.Resume) {
-	n.resumed = true
-	held := make(map[protocol.SessionID]bool, len(m.Sessions))
-	for _, claim := range m.Sessions {
-		held[claim.Session] = claim.State == protocol.Active || claim.State == protocol.Punching
+	first := !n.resumed && o.now.Sub(o.started) < settleWithin
+	n.resumed, n.shelved = true, nil
+	o.claimants.put(n, false)
+	held := make(map[protocol.SessionID]*protocol.SessionState, len(m.Sessions))
+	carries := map[protocol.StreamName]bool{}
+	for i := range m.Sessions {
+		claim := &m.Sessions[i]
+		if held[claim.Session] == nil && (claim.State == protocol.Active || claim.State == protocol.Punching) {
+			held[claim.Session] = claim
+		}
+		if first && claim.State == protocol.Active {
+			carries[claim.Stream] = true
+		}
 	}
 	for _, s := range n.sessions() {
-		if end, _ := s.end(n); !held[s.id] {
+		if end, _ := s.end(n); held[s.id] == nil || !s.vouched[end] && !s.matches(end, held[s.id]) {
 			s.vouched[end] = false
 			o.close(s, n.Name+" came back without the session")
 		}
 	}
 	offers, requests := m.Offers[:min(len(m.Offers), maxSeats+1)], m.Requests[:min(len(m.Requests), maxSeats+1)]
-	o.resumeSeats(n, offers, requests)
+	o.resumeSeats(n, offers, requests, carries)
 	for i := range m.Sessions {
-		if claim := &m.Sessions[i]; held[claim.Session] && !o.confirm(n, claim) && !o.adopt(n, claim) {
+		if claim := &m.Sessions[i]; held[claim.Session] == claim && !o.confirm(n, claim) && !o.takeClaim(n, claim, i < maxClaims) {
 			o.disown(n, claim.Session)
 		}
-		delete(held, m.Sessions[i].Session)
 	}
+	o.refuteClaims(n)
 	o.changed(n)
 }
 
-func (o *Overlay) resumeSeats(n *node, offers []protocol.Offer, requests []protocol.Request) {
+func (o *Overlay) resumeSeats(n *node, offers []protocol.Offer, requests []protocol.Request, carries map[protocol.StreamName]bool) {
 	for _, s := range slices.Clone(n.seats) {
 		name := s.stream.name
 		source := slices.ContainsFunc(offers, func(m protocol.Offer) bool { return m.Source && m.Stream == name })
@@ -64,7 +74,11 @@ func (o *Overlay) resumeSeats(n *node, offers []protocol.Offer, requests []proto
 		}
 	}
 	for i := range offers {
-		o.offer(n, &offers[i], false)
+		how := repeated
+		if carries[offers[i].Stream] {
+			how = carried
+		}
+		o.offer(n, &offers[i], how)
 	}
 }
 
@@ -75,10 +89,8 @@ func (o *Overlay) confirm(n *node, claim *protocol.SessionState) bool {
 		return false
 	}
 	if !s.vouched[end] {
-		other := [2]*node{s.host.node, s.relayer.node}[end]
 		s.vouched[end] = true
-		if claim.Peer != other.ID || claim.Stream != s.host.stream.name || claim.Fill != s.fill ||
-			(claim.Side == protocol.SideHost) != (end == hostEnd) || s.fill != s.host.source && end == hostEnd {
+		if !s.matches(end, claim) || s.fill != s.host.source && end == hostEnd {
 			o.close(s, "its two ends do not agree")
 			return true
 		}
@@ -103,17 +115,11 @@ func (o *Overlay) confirm(n *node, claim *protocol.SessionState) bool {
 	return true
 }
 
-// adopt takes on a session from before the server started, and reports whether it did.
-func (o *Overlay) adopt(n *node, claim *protocol.SessionState) bool {
+// adopt puts a claimed session into the picture, and reports whether it fits.
+// If both ends vouch for it, those for which only one does make way.
+func (o *Overlay) adopt(n, other *node, claim *protocol.SessionState, agreed bool) bool {
 	own := n.seat(claim.Stream)
-	member, known := o.members[claim.Peer]
-	if own == nil || own.stream.ended != "" || !known || claim.Peer == n.ID ||
-		claim.Session <= 0 || o.sessions[claim.Session] != nil || claim.State != protocol.Active {
-		return false
-	}
-	other := o.nodeOf(member)
-	defer o.forgetIfIdle(other)
-	if other.resumed || !other.allows(claim.Stream) {
+	if own == nil {
 		return false
 	}
 	host, relayer, end := o.seatOf(other, claim.Stream), own, relayerEnd
@@ -123,13 +129,19 @@ func (o *Overlay) adopt(n *node, claim *protocol.SessionState) bool {
 	if claim.Side == protocol.SideHost {
 		host, relayer, end = own, host, hostEnd
 	}
-	switch {
-	case len(host.ups) >= maxUps || host.upFrom(relayer) != nil:
+	if !claim.Fill && host.source {
 		return false
-	case claim.Fill && (!own.source || member.Role != protocol.RoleRelayer):
-		return false
-	case !claim.Fill && (host.source || o.wouldLoop(relayer, host)):
-		return false
+	}
+	for {
+		inTheWay := o.obstacles(claim, relayer, host)
+		if len(inTheWay) == 0 {
+			break
+		}
+		i := slices.IndexFunc(inTheWay, (*session).oneSided)
+		if !agreed || i < 0 {
+			return false
+		}
+		o.shelveSession(inTheWay[i])
 	}
 	s := &session{
 		id: claim.Session, host: host, relayer: relayer, fill: claim.Fill,

@@ -5,16 +5,19 @@ import (
 	"time"
 
 	"charms/protocol"
+	"charms/server/internal/clock"
 	"charms/server/internal/live"
 )
 
-// This file carries out the programme, and holds streams off the air.
+// This file carries out the programme.
 
 const (
 	// leadTime is how long before an event its hosts are matched and punched.
 	leadTime = 2 * time.Minute
 	// clockEvery is how soon a wall clock that was set right is noticed.
 	clockEvery = 30 * time.Second
+	// clockDoubt is how long after a jump the wall clock is not trusted to end a stream.
+	clockDoubt = time.Hour
 )
 
 type booking struct {
@@ -22,6 +25,9 @@ type booking struct {
 	// endsAt is set once its hosts are subscribed. It is on the monotonic
 	// clock, so that a jump of the wall clock cannot cut a lecture short.
 	endsAt time.Time
+	// shift is the wall clock's when it began, and doubted is set if that had just jumped.
+	shift   time.Duration
+	doubted bool
 }
 
 func (b *booking) running() bool { return !b.endsAt.IsZero() }
@@ -41,10 +47,10 @@ func (o *Overlay) ScheduleChanged(now time.Time, events []live.Booking) {
 		}
 		i := slices.IndexFunc(o.bookings, func(b *booking) bool { return b.ID == was.ID })
 		switch {
-		case i < 0 && !now.Before(was.End): // left out only because the clock has jumped
+		case i < 0 && !o.wall().Before(was.End): // left out only because the clock has jumped
 			o.bookings = append(o.bookings, was)
 		case i >= 0 && o.bookings[i].Stream == was.Stream && o.bookings[i].Start.Equal(was.Start) && o.bookings[i].End.Equal(was.End):
-			o.bookings[i].endsAt = was.endsAt
+			o.bookings[i].endsAt, o.bookings[i].shift, o.bookings[i].doubted = was.endsAt, was.shift, was.doubted
 			o.tellBooked(o.bookings[i])
 		}
 	}
@@ -56,21 +62,32 @@ func (o *Overlay) ScheduleChanged(now time.Time, events []live.Booking) {
 	}
 }
 
+func (o *Overlay) wall() time.Time {
+	if o.config.Wall != nil {
+		return o.config.Wall(o.now)
+	}
+	return o.now.Round(0)
+}
+
 // runSchedule begins and ends events.
 func (o *Overlay) runSchedule() {
-	next := o.now.Add(clockEvery)
+	next, wall := o.now.Add(clockEvery), o.wall()
+	o.clock.Look(o.now, wall)
+	o.dropLapsedEndings()
 	var over []*booking
 	for _, b := range o.bookings {
-		if opensIn := b.Start.Sub(o.now) - leadTime; !b.running() && opensIn > 0 {
-			next = earlier(next, o.now.Add(opensIn))
-			continue
-		}
-		if !b.running() && o.now.Before(b.End) {
-			o.version++
-			b.endsAt = o.now.Add(b.End.Sub(o.now))
-			if st := o.streams[b.Stream]; st != nil {
-				o.putOnAir(st)
+		opensIn, left := b.Start.Sub(wall)-leadTime, b.End.Sub(wall)
+		switch {
+		case b.running():
+			if !o.now.Before(b.endsAt) && opensIn <= 0 && left > clock.Tolerance {
+				o.timeBooking(b, left) // the clock was set back
 			}
+		case opensIn > 0:
+			next = earlier(next, o.now.Add(opensIn))
+		case left > 0:
+			o.version++
+			o.timeBooking(b, left)
+			o.openFor(b)
 			o.tellBooked(b)
 		}
 		if o.now.Before(b.endsAt) {
@@ -80,15 +97,29 @@ func (o *Overlay) runSchedule() {
 		}
 	}
 	for _, b := range over {
-		o.version++
-		o.bookings = slices.DeleteFunc(o.bookings, func(other *booking) bool { return other == b })
-		o.tellBooked(b)
-		followed := slices.ContainsFunc(o.bookings, func(other *booking) bool { return other.running() && other.Stream == b.Stream })
-		if st := o.streams[b.Stream]; st != nil && !followed {
-			o.takeOffAir(st, "the event has ended")
-		}
+		o.endBooking(b, wall)
 	}
 	o.scheduleAt = next
+}
+
+func (o *Overlay) timeBooking(b *booking, left time.Duration) {
+	b.endsAt, b.shift, b.doubted = o.now.Add(left), o.clock.Shift, o.clock.Unsettled(clockDoubt)
+}
+
+// endBooking releases an event's hosts. It ends the stream only if the two clocks agree that the event is over.
+func (o *Overlay) endBooking(b *booking, wall time.Time) {
+	o.version++
+	b.endsAt = time.Time{}
+	toCome := b.End.Sub(wall) > clock.Tolerance
+	if !toCome {
+		o.bookings = slices.DeleteFunc(o.bookings, func(other *booking) bool { return other == b })
+	}
+	o.tellBooked(b)
+	sure := !toCome && !b.doubted && (o.clock.Shift-b.shift).Abs() <= clock.Tolerance
+	followed := slices.ContainsFunc(o.bookings, func(other *booking) bool { return other.running() && other.Stream == b.Stream })
+	if st := o.streams[b.Stream]; st != nil && sure && !followed {
+		o.takeOffAir(st, "the event has ended")
+	}
 }
 
 // tellBooked tells an event's hosts whether they are now booked for its stream.
@@ -115,51 +146,4 @@ func (o *Overlay) subscribeBooked(n *node) {
 			o.send(n, &protocol.Subscribe{Stream: b.Stream})
 		}
 	}
-}
-
-// EndStream tears a stream's sessions down and holds it off the air, as
-// live.Overlay describes. It reports whether the stream was known.
-func (o *Overlay) EndStream(now time.Time, name protocol.StreamName) bool {
-	o.begin(now)
-	st := o.streams[name]
-	if st != nil {
-		o.takeOffAir(st, "an admin has ended the stream")
-	}
-	return st != nil
-}
-
-// ResumeStream lets an ended stream back on the air, and reports whether it was ended.
-func (o *Overlay) ResumeStream(now time.Time, name protocol.StreamName) bool {
-	o.begin(now)
-	st := o.streams[name]
-	return st != nil && o.putOnAir(st)
-}
-
-func (o *Overlay) takeOffAir(st *stream, reason string) {
-	if st.onAir() {
-		o.record(nil, live.Event{Kind: live.EventOffAir, Stream: st.name, Detail: reason})
-	}
-	st.ended = reason
-	for _, s := range st.seats.items {
-		o.closeAll(s, reason)
-		o.touch(s)
-	}
-	for _, s := range st.seats.items {
-		s.lostMain = "" // what follows is no failover
-	}
-}
-
-func (o *Overlay) putOnAir(st *stream) bool {
-	if st.ended == "" {
-		return false
-	}
-	st.ended, st.since = "", o.now
-	if st.onAir() {
-		o.record(nil, live.Event{Kind: live.EventOnAir, Stream: st.name})
-	}
-	for _, s := range st.seats.items {
-		s.waitingSince = time.Time{}
-		o.touch(s)
-	}
-	return true
 }

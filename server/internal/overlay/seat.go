@@ -28,6 +28,8 @@ type seat struct {
 	source bool
 	media  protocol.Media
 	rate   protocol.Rate
+	// carried is set for a dish that had sessions when the server started.
+	carried bool
 	// offered is set once the node has said that it has the stream.
 	offered   bool
 	requested bool
@@ -104,6 +106,9 @@ func (o *Overlay) seatOf(n *node, name protocol.StreamName) *seat {
 	st := o.streams[name]
 	if st == nil {
 		st = &stream{name: name}
+		if e := o.endings[name]; e != nil && !e.lapsed(o.now) {
+			st.ended = e.Reason
+		}
 		o.streams[name] = st
 	}
 	s := &seat{node: n, stream: st, depth: unrooted, depthSince: o.now}

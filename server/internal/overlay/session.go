@@ -255,6 +255,8 @@ func (o *Overlay) expireSessions(h *seat) {
 			continue
 		}
 		switch {
+		case s.oneSided() && (s != h.main || !s.vouched[hostEnd]) && o.reached(h, s.created.Add(claimsLast)):
+			o.shelveSession(s)
 		case s.deadline.IsZero() || !o.reached(h, s.deadline):
 		case s.state == protocol.Active && !h.node.online:
 			// It may well have switched, and says so when it is back.

@@ -53,8 +53,17 @@ func (st *stream) cost() protocol.Rate {
 
 func (st *stream) onAir() bool { return st.dishes.len() > 0 && st.ended == "" }
 
-// offer takes in an Offer. One that is part of a Resume is not news.
-func (o *Overlay) offer(n *node, m *protocol.Offer, news bool) {
+// occasion is how an Offer came.
+type occasion int
+
+const (
+	announced occasion = iota // by itself, as news
+	repeated                  // in a Resume
+	carried                   // just after a start, in a Resume with open sessions of the stream
+)
+
+// offer takes in an Offer.
+func (o *Overlay) offer(n *node, m *protocol.Offer, how occasion) {
 	if !m.Source {
 		if s := n.seat(m.Stream); s != nil && s.wants() {
 			s.offered = true
@@ -73,7 +82,7 @@ func (o *Overlay) offer(n *node, m *protocol.Offer, news bool) {
 		return
 	}
 	s := o.admit(n, m.Stream)
-	if s == nil || !o.settleConflict(s, m.Media) {
+	if s == nil || !o.settleConflict(s, m.Media, how) {
 		return
 	}
 	st, fresh := s.stream, !s.source
@@ -85,11 +94,13 @@ func (o *Overlay) offer(n *node, m *protocol.Offer, news bool) {
 	}
 	s.media, s.rate = m.Media, min(max(m.Rate, 0), maxRate)
 	if fresh {
+		s.carried = how == carried
+		o.dishArrives(st)
 		o.addSource(s)
 	}
 	wasSounding := st.sounding
 	o.settleRate(st)
-	if news && (fresh || st.sounding && !wasSounding) {
+	if how == announced && (fresh || st.sounding && !wasSounding) {
 		o.putOnAir(st)
 	}
 }
@@ -120,22 +131,28 @@ func (o *Overlay) refuse(n *node, name protocol.StreamName, code protocol.ErrorC
 }
 
 // settleConflict reports whether a dish may offer the stream with this media.
-// It may not against another dish that is connected.
-func (o *Overlay) settleConflict(s *seat, media protocol.Media) bool {
+// It may not against another that is connected or still has sessions, unless
+// it alone has carried sessions over a restart.
+func (o *Overlay) settleConflict(s *seat, media protocol.Media, how occasion) bool {
 	st := s.stream
 	if st.media.Same(media) {
 		return true
 	}
+	conflict := func(loser, winner *seat) {
+		o.refuse(loser.node, st.name, protocol.CodeConflict, fmt.Sprintf(
+			"%s already offers %q with other tracks or codecs: use the same source, or another name with --stream", winner.node.Name, st.name))
+	}
 	for _, other := range st.dishes.items {
-		if other != s && other.node.online {
-			o.refuse(s.node, st.name, protocol.CodeConflict, fmt.Sprintf(
-				"%s already offers %q with other tracks or codecs: use the same source, or another name with --stream", other.node.Name, st.name))
+		present := other.node.online || len(other.ups)+other.downs.len() > 0
+		if other != s && present && (how != carried || other.carried) {
+			conflict(s, other)
 			o.withdraw(s)
 			return false
 		}
 	}
 	for _, other := range st.dishes.copied() {
 		if other != s {
+			conflict(other, s)
 			o.vacate(other, "the stream now has other media")
 		}
 	}
@@ -184,6 +201,7 @@ func (o *Overlay) dropSource(s *seat) {
 	s.source, s.offered, s.rate, s.media = false, false, 0, protocol.Media{}
 	st.dishes.remove(s)
 	o.closeAll(s, s.node.Name+" no longer offers the stream")
+	o.dishGoes(s)
 	if st.dishes.len() == 0 && st.ended == "" {
 		o.record(s.node, live.Event{Kind: live.EventOffAir, Stream: st.name, Detail: "its last source is gone"})
 	}

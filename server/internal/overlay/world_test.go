@@ -47,6 +47,8 @@ type world struct {
 	events  []live.Event
 	// opened counts the sessions that were announced.
 	opened int
+	// skew is how far the wall clock is ahead.
+	skew time.Duration
 }
 
 func newWorld(t tester) *world {
@@ -64,7 +66,7 @@ func (w *world) boot() {
 	w.o = New(w.now, Config{
 		UplinkShare: 0.8, PublicIPs: []netip.Addr{netip.MustParseAddr("203.0.113.1")},
 		ProbeAddrs: []netip.AddrPort{netip.MustParseAddrPort("203.0.113.1:3478")}, MaxProbeRate: 100 * mega, ProbeSlots: 2,
-		Rand: w.rand, Recorder: w,
+		Rand: w.rand, Recorder: w, Wall: func(now time.Time) time.Time { return now.Add(w.skew) },
 	}, members, w)
 }
 

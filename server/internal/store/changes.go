@@ -24,7 +24,7 @@ type Change struct {
 	Node protocol.NodeID
 	// Ended is a stream to take off the air, and Resumed one to let back on.
 	Ended, Resumed protocol.StreamName
-	// Schedule is set when an event was scheduled or cancelled.
+	// Schedule is set when an event was scheduled or cancelled, or the wall clock has jumped.
 	Schedule bool
 
 	id int64
@@ -86,8 +86,16 @@ func (s *Store) Watch(ctx context.Context, apply func(context.Context, Change) e
 	ticker := time.NewTicker(watchEvery)
 	defer ticker.Stop()
 	trouble := trouble{log: s.log, what: "reading admin actions"}
+	var handled time.Time
 	for {
 		err := s.applyChanges(ctx, apply)
+		if _, jumped := s.lookAtClock(); err == nil && !jumped.Equal(handled) {
+			bounded, cancel := context.WithTimeout(ctx, readTimeout)
+			if err = apply(bounded, Change{Schedule: true}); err == nil {
+				handled = jumped
+			}
+			cancel()
+		}
 		if ctx.Err() != nil {
 			return
 		}

@@ -131,6 +131,7 @@ func (s *Store) rejoin(ctx context.Context, node Node, hello protocol.Hello) (No
 		if err != nil && !allowed {
 			return Node{}, s.explain(err)
 		}
+		node.behind = err != nil && !errors.Is(err, ErrBadSecret) && !errors.Is(err, ErrForbidden)
 		widen = err == nil && (!allowed || widens(invite, node))
 	}
 	if !allowed && !widen {
@@ -151,9 +152,11 @@ func (s *Store) rejoin(ctx context.Context, node Node, hello protocol.Hello) (No
 	})
 	switch {
 	case err == nil:
+		updated.behind = node.behind
 		return updated, nil
 	case allowed && !errors.Is(err, ErrRevoked):
 		s.log.Warn("a node keeps its old name and rights until it next connects", "node", node.Name, "error", err)
+		node.behind = true
 		return node, nil
 	}
 	return Node{}, err

@@ -3,8 +3,10 @@ package store
 import (
 	"context"
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"math/rand/v2"
+	"reflect"
 	"sync"
 	"time"
 
@@ -90,6 +92,8 @@ type term struct {
 	inStep  bool
 	version uint64
 	written time.Time
+	// endings are those that were last written.
+	endings []live.Ending
 }
 
 func (t *term) flush(ctx context.Context, picture *live.Picture, running bool) error {
@@ -105,6 +109,17 @@ func (t *term) flush(ctx context.Context, picture *live.Picture, running bool) e
 	if afresh || picture.Version != t.version {
 		edits = t.tables.compare(picture)
 		t.version = picture.Version
+	}
+	// The empty picture of a server that stops leaves the endings to the next.
+	if picture.Leader && (afresh || !reflect.DeepEqual(picture.Endings, t.endings)) {
+		t.endings = picture.Endings
+		edits = append(edits, func(ctx context.Context, _ *database, tx *sql.Tx) error {
+			text, err := json.Marshal(picture.Endings)
+			if err != nil {
+				return err
+			}
+			return putSetting(ctx, tx, settingEndings, string(text))
+		})
 	}
 	if !afresh && len(edits) == 0 && history.empty() && time.Since(t.written) < aliveEvery {
 		return nil

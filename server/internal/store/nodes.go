@@ -34,7 +34,12 @@ type Node struct {
 	wish string
 	// named is set once an admin has chosen the name.
 	named bool
+	// behind is set by Join alone.
+	behind bool
 }
+
+// Behind reports whether Join admitted the node without the name or invite of its Hello, for trouble with the database.
+func (n Node) Behind() bool { return n.behind }
 
 // Allows reports whether the node's invite covers a stream.
 func (n Node) Allows(stream protocol.StreamName) bool {

@@ -25,7 +25,8 @@ const (
 func (s *Store) keepTidy(ctx context.Context) {
 	trouble := trouble{log: s.log, what: "pruning history"}
 	for pause := tidyDelay; sleep(ctx, pause) == nil; pause = tidyEvery {
-		if err := s.tidy(ctx, now()); ctx.Err() == nil {
+		cautious, _ := s.lookAtClock()
+		if err := s.tidy(ctx, cautious); ctx.Err() == nil {
 			trouble.note(s.explain(err))
 		}
 	}

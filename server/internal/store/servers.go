@@ -48,7 +48,11 @@ func (s *Store) Register(ctx context.Context, self Contact) error {
 	}
 	// A restart with nothing new must not wait for a lock that someone holds.
 	known, err := s.Contact(ctx)
-	if err != nil || s.postgres() || known.Fingerprint != self.Fingerprint || !slices.Equal(known.Servers, self.Servers) {
+	listed := slices.Equal(known.Servers, self.Servers)
+	if s.postgres() {
+		listed = !slices.ContainsFunc(self.Servers, func(address string) bool { return !slices.Contains(known.Servers, address) })
+	}
+	if err != nil || known.Fingerprint != self.Fingerprint || !listed {
 		if err := s.write(ctx, register); err != nil {
 			return err
 		}
@@ -56,8 +60,10 @@ func (s *Store) Register(ctx context.Context, self Contact) error {
 	if s.postgres() {
 		s.workers.Go(func() {
 			trouble := trouble{log: s.log, what: "renewing this server's registration"}
-			for sleep(s.life, renewEvery) == nil {
-				trouble.note(s.write(s.life, register))
+			for pause := time.Duration(0); sleep(s.life, pause) == nil; pause = renewEvery {
+				if err := s.write(s.life, register); s.life.Err() == nil {
+					trouble.note(err)
+				}
 			}
 		})
 	}

@@ -16,6 +16,7 @@ const (
 	settingFingerprint = "fingerprint"
 	settingAdmin       = "admin_token_hash"
 	settingProgramme   = "programme"
+	settingEndings     = "ended_streams"
 	settingTidied      = "tidied_at"
 	settingHold        = "tidy_not_before"
 )

@@ -52,6 +52,10 @@ type Store struct {
 	// watched is the last Change that this server needs not hear of.
 	watched atomic.Int64
 
+	// wall reads the wall clock.
+	wall  func() time.Time
+	clock wallClock
+
 	life    context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -88,6 +92,7 @@ func Open(ctx context.Context, o Options) (*Store, error) {
 	s := &Store{
 		database:  db,
 		log:       o.Log,
+		wall:      time.Now,
 		retention: o.Retention,
 		jobs:      make(chan *job, maxQueuedJobs),
 		changed:   make(chan struct{}, 1),
@@ -95,6 +100,7 @@ func Open(ctx context.Context, o Options) (*Store, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
+	s.lookAtClock()
 	if s.retention <= 0 {
 		s.retention = DefaultRetention
 	}
