@@ -27,8 +27,8 @@ type Rate int64
 
 // Limits on a packet's length.
 const (
-	// MaxSize fits any path, even inside an encrypted link.
-	MaxSize = 1150
+	// maxSize fits any path, even inside an encrypted link.
+	maxSize = 1150
 	minSize = 200
 )
 
@@ -45,8 +45,8 @@ const (
 	leastMax Rate = 20e3
 )
 
-// ErrNoAnswer means that the other end never answered, or stopped.
-var ErrNoAnswer = errors.New("the bandwidth probe got no answer: UDP may be blocked on the way")
+// errNoAnswer means that the other end never answered, or stopped.
+var errNoAnswer = errors.New("the bandwidth probe got no answer: UDP may be blocked on the way")
 
 // Config sets up one measurement. The zero value works against a Receiver.
 type Config struct {
@@ -56,7 +56,7 @@ type Config struct {
 	Last Rate
 	// InUse is what the caller itself is sending over the path meanwhile.
 	InUse Rate
-	// Size is the longest packet to send: from 200 to MaxSize, the default.
+	// Size is the longest packet to send: from 200 to 1150, the default.
 	Size int
 	// Overhead is the bytes that the transport adds to each packet, IP and UDP
 	// headers included.

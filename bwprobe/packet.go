@@ -41,8 +41,8 @@ const (
 // IsPacket tells this package's packets from STUN and others on the same port.
 func IsPacket(packet []byte) bool { return len(packet) > 0 && packet[0]&0xc0 == 0x40 }
 
-// IsReply tells packets for a Sender from those for a Receiver or a Server.
-func IsReply(packet []byte) bool {
+// isReply tells packets for a Sender from those for a Receiver or a Server.
+func isReply(packet []byte) bool {
 	return len(packet) > 0 && (packet[0] == kindReport || packet[0] == kindEnough)
 }
 

@@ -1,11 +1,6 @@
 package bwprobe
 
-import (
-	"maps"
-	"slices"
-	"sync"
-	"time"
-)
+import "time"
 
 const (
 	// A train is asked to end once queuedRun packets in a row have queued for
@@ -13,8 +8,6 @@ const (
 	// a stream on the same path would suffer from.
 	queueLimit = 30 * time.Millisecond
 	queuedRun  = 3
-	// maxTickets is far more turns than one server's link can carry at once.
-	maxTickets = 1024
 )
 
 // Receiver answers one Sender at a time, in constant memory. The zero value is
@@ -82,66 +75,4 @@ func (r *Receiver) record(h header, at time.Time) bool {
 	// Again at 6, 12, 24 and so on, in case the request is lost.
 	runs := r.queued / queuedRun
 	return r.queued%queuedRun == 0 && runs&(runs-1) == 0
-}
-
-// Server answers the Senders whose tickets it has admitted, and nobody else.
-// The zero value is ready. It is safe for concurrent use.
-type Server struct {
-	mu    sync.Mutex
-	turns map[ticketID]*turn
-}
-
-type turn struct {
-	receiver Receiver
-	until    time.Time
-}
-
-// Admit accepts a ticket, a random secret, until the given time. An empty one
-// is ignored. When the table is full, the ticket that ends first gives way.
-func (s *Server) Admit(ticket []byte, until time.Time) {
-	if len(ticket) == 0 {
-		return
-	}
-	c := newCodec(ticket)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if t := s.turns[c.id]; t != nil {
-		t.until = until
-		return
-	}
-	if s.turns == nil {
-		s.turns = map[ticketID]*turn{}
-	}
-	if len(s.turns) >= maxTickets {
-		first := slices.MinFunc(slices.Collect(maps.Values(s.turns)), func(a, b *turn) int { return a.until.Compare(b.until) })
-		delete(s.turns, first.receiver.codec.id)
-	}
-	s.turns[c.id] = &turn{receiver: Receiver{codec: c}, until: until}
-}
-
-// Revoke ends a ticket early.
-func (s *Server) Revoke(ticket []byte) {
-	id := newCodec(ticket).id
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.turns, id)
-}
-
-// Handle is like Receiver.Handle, but the reply is the caller's to keep.
-func (s *Server) Handle(packet []byte, at time.Time) []byte {
-	if len(packet) < headerSize {
-		return nil
-	}
-	id := ticketID(packet[1:])
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	t := s.turns[id]
-	if t == nil {
-		return nil
-	}
-	if at.After(t.until) {
-		delete(s.turns, id)
-		return nil
-	}
-	return slices.Clone(t.receiver.Handle(packet, at))
 }

@@ -22,7 +22,7 @@ func TestServerAnswersOnlyItsTickets(t *testing.T) {
 	}
 	s.Admit(ticket, now.Add(time.Minute))
 	s.Admit(nil, now.Add(time.Minute))
-	if reply := s.Handle(query, now); !IsPacket(query) || IsReply(query) || !IsPacket(reply) || !IsReply(reply) || answers(reply, 0) {
+	if reply := s.Handle(query, now); !IsPacket(query) || isReply(query) || !IsPacket(reply) || !isReply(reply) || answers(reply, 0) {
 		t.Errorf("the answer is %x", reply)
 	}
 	for i := range headerSize {
@@ -37,11 +37,6 @@ func TestServerAnswersOnlyItsTickets(t *testing.T) {
 	}
 	if answers(query, time.Minute+1) {
 		t.Error("answered too late")
-	}
-	s.Admit(ticket, now.Add(time.Minute))
-	s.Revoke(ticket)
-	if answers(query, 0) {
-		t.Error("answered after revoking")
 	}
 }
 
@@ -107,7 +102,7 @@ func FuzzSearch(f *testing.F) {
 	steep.encode(body)
 	f.Add(body, int64(5e6))
 	f.Fuzz(func(t *testing.T, reports []byte, last int64) {
-		config := Config{Max: defaultMax, Size: MaxSize, Last: Rate(last)}
+		config := Config{Max: defaultMax, Size: maxSize, Last: Rate(last)}
 		s := newSearch(config)
 		for p, more := s.next(); more; p, more = s.next() {
 			if shape := p.shape(config); p.rate < slowest || p.rate > config.Max || shape.groupTime > longestGroup<<maxStretch {

@@ -64,7 +64,7 @@ func NewSender(config Config, send func(packet []byte) error) *Sender {
 		config.Max = defaultMax
 	}
 	config.Max = max(config.Max, leastMax)
-	config.Size = min(max(cmp.Or(config.Size, MaxSize), minSize), MaxSize)
+	config.Size = min(max(cmp.Or(config.Size, maxSize), minSize), maxSize)
 	config.Overhead, config.InUse = max(config.Overhead, 0), max(config.InUse, 0)
 	s := &Sender{
 		config: config, send: send, replies: make(chan reply, 16),
@@ -81,7 +81,7 @@ func NewSender(config Config, send func(packet []byte) error) *Sender {
 // reply to this measurement. It never blocks, keeps nothing of the packet, and
 // may be called from any goroutine.
 func (s *Sender) Handle(packet []byte) {
-	if !IsReply(packet) {
+	if !isReply(packet) {
 		return
 	}
 	s.inbound.Lock()
@@ -101,7 +101,7 @@ func (s *Sender) Handle(packet []byte) {
 }
 
 // Run measures, usually in a second or two and at most in about ten. It fails
-// with ErrNoAnswer or the context's error. Call it once.
+// when the other end does not answer, or the context ends. Call it once.
 func (s *Sender) Run(ctx context.Context) (Result, error) {
 	s.began = time.Now()
 	timer := time.NewTimer(patience)
@@ -195,9 +195,9 @@ func (s *Sender) fetchReport(ctx context.Context, timer *time.Timer) (report, er
 		}
 	}
 	if s.sendErr != nil {
-		return report{}, fmt.Errorf("%w (%w)", ErrNoAnswer, s.sendErr)
+		return report{}, fmt.Errorf("%w (%w)", errNoAnswer, s.sendErr)
 	}
-	return report{}, ErrNoAnswer
+	return report{}, errNoAnswer
 }
 
 // wait returns a reply about the current train, or the zero reply once it is due.

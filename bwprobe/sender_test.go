@@ -100,11 +100,11 @@ func TestProbesKeepUnderTheCap(t *testing.T) {
 
 func TestFailures(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		if _, traffic, err := (path{capacity: 1e9, loss: 1}).measure(t.Context(), 0, Config{}); !errors.Is(err, ErrNoAnswer) || traffic.bytes > 40000 {
+		if _, traffic, err := (path{capacity: 1e9, loss: 1}).measure(t.Context(), 0, Config{}); !errors.Is(err, errNoAnswer) || traffic.bytes > 40000 {
 			t.Errorf("into silence: %v after %d bytes", err, traffic.bytes)
 		}
 		broken := errors.New("network is down")
-		if _, err := NewSender(Config{}, func([]byte) error { return broken }).Run(t.Context()); !errors.Is(err, broken) || !errors.Is(err, ErrNoAnswer) {
+		if _, err := NewSender(Config{}, func([]byte) error { return broken }).Run(t.Context()); !errors.Is(err, broken) || !errors.Is(err, errNoAnswer) {
 			t.Errorf("unable to send: %v", err)
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), 30*ms)

@@ -20,8 +20,8 @@ const (
 	maxInviteServers = 32
 )
 
-// ErrInvite is matched by every error of ParseInvite.
-var ErrInvite = errors.New("this is not a usable invite")
+// errInvite is matched by every error of ParseInvite.
+var errInvite = errors.New("this is not a usable invite")
 
 // Fingerprint is the SHA-256 of a server's public key. As text it is hexadecimal.
 type Fingerprint [sha256.Size]byte
@@ -70,7 +70,7 @@ func (i Invite) URL() string {
 // line breaks anywhere. Its errors never repeat the secret.
 func ParseInvite(text string) (Invite, error) {
 	refuse := func(cause string) (Invite, error) {
-		return Invite{}, fmt.Errorf("%w: %s; copy the whole line that `charms-server invite` printed", ErrInvite, cause)
+		return Invite{}, fmt.Errorf("%w: %s; copy the whole line that `charms-server invite` printed", errInvite, cause)
 	}
 	if len(text) > maxInviteLength {
 		return refuse("it is far too long")

@@ -60,7 +60,7 @@ func TestBadInviteNamesTheCause(t *testing.T) {
 		strings.Repeat(inviteV1, 40):   "too long",
 	} {
 		_, err := ParseInvite(text)
-		if !errors.Is(err, ErrInvite) || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "Se-cr_et") {
+		if !errors.Is(err, errInvite) || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "Se-cr_et") {
 			t.Errorf("%.80q: got %v, want %q", text, err, cause)
 		}
 	}

@@ -43,14 +43,18 @@ const (
 var (
 	// ErrMalformed is matched by every error of Unmarshal but ErrUnknownType.
 	ErrMalformed = errors.New("malformed message")
-	// ErrTooLarge is a message past the limits of size or number of elements.
-	ErrTooLarge = fmt.Errorf("%w: too large", ErrMalformed)
-	// ErrChecksum is a message that does not match its Trailer.
-	ErrChecksum = fmt.Errorf("%w: wrong checksum", ErrMalformed)
-	// ErrVersion is a message of a protocol version that this one cannot read.
-	ErrVersion = fmt.Errorf("%w: unsupported version", ErrMalformed)
 	// ErrUnknownType is a sound message from a newer program. Skip it.
 	ErrUnknownType = errors.New("unknown message type")
+)
+
+// Kinds of ErrMalformed.
+var (
+	// errTooLarge is a message past the limits of size or number of elements.
+	errTooLarge = fmt.Errorf("%w: too large", ErrMalformed)
+	// errChecksum is a message that does not match its Trailer.
+	errChecksum = fmt.Errorf("%w: wrong checksum", ErrMalformed)
+	// errVersion is a message of a protocol version that this one cannot read.
+	errVersion = fmt.Errorf("%w: unsupported version", ErrMalformed)
 )
 
 // Message is a Body and its place among those of its sender.
@@ -84,7 +88,7 @@ func Marshal(m Message) ([]byte, error) {
 	body.WriteTo(out, &settings)
 	out.WriteString(trailerStart + ` md5="` + checksum(out.Bytes()) + `"/></Message>`)
 	if tooLarge(out.Bytes()) {
-		return nil, fmt.Errorf("%w: %s of %d bytes", ErrTooLarge, name, out.Len())
+		return nil, fmt.Errorf("%w: %s of %d bytes", errTooLarge, name, out.Len())
 	}
 	return out.Bytes(), nil
 }
@@ -97,7 +101,7 @@ func Unmarshal(data []byte) (Message, error) {
 		return Message{}, err
 	}
 	if v := header.SelectAttrValue("version", ""); v != version {
-		return Message{}, fmt.Errorf("%w %.20q: update the older program", ErrVersion, v)
+		return Message{}, fmt.Errorf("%w %.20q: update the older program", errVersion, v)
 	}
 	seq, err := strconv.ParseUint(header.SelectAttrValue("sequence", ""), 10, 32)
 	name := header.SelectAttrValue("type", "")
@@ -118,7 +122,7 @@ func Unmarshal(data []byte) (Message, error) {
 // parse checks the limits and the Trailer, and returns the other two parts.
 func parse(data []byte) (header, body *etree.Element, err error) {
 	if tooLarge(data) {
-		return nil, nil, ErrTooLarge
+		return nil, nil, errTooLarge
 	}
 	doc := etree.NewDocument()
 	// Looking for duplicate attributes would take quadratic time.
@@ -137,7 +141,7 @@ func parse(data []byte) (header, body *etree.Element, err error) {
 		return nil, nil, fmt.Errorf("%w: expected a Header, a Body and then a Trailer", ErrMalformed)
 	}
 	if !strings.EqualFold(trailer.SelectAttrValue("md5", ""), checksum(data[:end])) {
-		return nil, nil, ErrChecksum
+		return nil, nil, errChecksum
 	}
 	return header, body, nil
 }
