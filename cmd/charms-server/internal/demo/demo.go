@@ -190,6 +190,7 @@ func (o *overlay) startHost(ctx context.Context, i int) error {
 	config.Stream, config.Out = stream, "rtp://"+h.sink.addr.String()
 	if i == 0 {
 		config.HTTP, config.RTSP = peer.Listen{Addr: o.page}, peer.Listen{Addr: o.rtsp}
+		config.ServeLAN = true // the portal's Watch leads here; the addresses above keep it on loopback
 	}
 	o.hosts = append(o.hosts, h)
 	o.run(ctx, h.name, h.sink.count)

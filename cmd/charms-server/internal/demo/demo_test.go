@@ -4,6 +4,9 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"net/http"
+	"net/http/cookiejar"
+	"net/url"
 	"os"
 	"regexp"
 	"strings"
@@ -15,7 +18,7 @@ import (
 type audience struct {
 	strings.Builder
 	words string
-	leave context.CancelFunc
+	leave func()
 }
 
 func (a *audience) Write(line []byte) (int, error) {
@@ -23,6 +26,30 @@ func (a *audience) Write(line []byte) (int, error) {
 		a.leave()
 	}
 	return a.Builder.Write(line)
+}
+
+// followWatch signs in, presses the portal's Watch, and wants the page that the introduction names.
+func followWatch(t *testing.T, introduction string) {
+	t.Helper()
+	said := regexp.MustCompile(`(?s)browser: +(\S+).*tree: +(\S+)/stream\?.*signing in with: +(\S+)`).FindStringSubmatch(introduction)
+	if said == nil {
+		t.Errorf("no addresses in:\n%s", introduction)
+		return
+	}
+	page, portal, token := said[1], said[2], said[3]
+	jar, _ := cookiejar.New(nil) // fails only for its options
+	form := url.Values{"token": {token}, "next": {"/watch?stream=lecture"}}
+	request, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, portal+"/signin", strings.NewReader(form.Encode()))
+	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	answer, err := (&http.Client{Jar: jar}).Do(request)
+	if err != nil {
+		t.Error(err)
+		return
+	}
+	defer answer.Body.Close()
+	if at := answer.Request.URL.String(); answer.StatusCode != http.StatusOK || at != page+"watch/lecture" {
+		t.Errorf("Watch led to %s: %s", at, answer.Status)
+	}
 }
 
 func TestHostsOutliveTheirRelayer(t *testing.T) {
@@ -33,7 +60,11 @@ func TestHostsOutliveTheirRelayer(t *testing.T) {
 	t.Setenv("TMPDIR", temp)
 	ctx, leave := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer leave()
-	out := &audience{words: "the lecture goes on", leave: leave}
+	out := &audience{words: "the lecture goes on"}
+	out.leave = func() {
+		followWatch(t, out.String())
+		leave()
+	}
 	err := Run(ctx, out, slog.New(slog.NewTextHandler(t.Output(), nil)))
 
 	whole := regexp.MustCompile(`room-\d: [1-9]\d+ packets, 0 lost, 0 repeated, 0 out of order`).FindAllString(out.String(), -1)
