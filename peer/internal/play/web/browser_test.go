@@ -124,6 +124,28 @@ func TestInChromium(t *testing.T) {
 		page.until(`!notice.hidden && notice.innerText.includes("MPEG-2") && notice.querySelector("a").href.endsWith("vlc.m3u")`)
 	})
 
+	t.Run("repeated decode errors", func(t *testing.T) {
+		t.Parallel()
+		page, _, _ := watch(t, playtest.Clip(time.Minute, 1))
+		page.advances(1)
+		// Which streams a decoder rejects varies with the browser's build, so the errors are staged.
+		offersVLC := func(code string, times int) string {
+			return fmt.Sprintf(`(fail(MediaError.%s, %d), !notice.hidden && notice.innerText.includes("as it is encoded. Try the VLC player"))`, code, times)
+		}
+		offered := evaluate[[3]bool](page, `function fail(code, times) {
+			const video = `+video+`;
+			Object.defineProperty(video, "error", {value: {code}, configurable: true});
+			while (times--) video.dispatchEvent(new Event("error"));
+			delete video.error;
+			video.dispatchEvent(new Event("playing")); // redraws the page
+		}
+		[`+offersVLC("MEDIA_ERR_NETWORK", 4)+","+offersVLC("MEDIA_ERR_DECODE", 3)+","+offersVLC("MEDIA_ERR_DECODE", 1)+"]")
+		if offered != [3]bool{false, false, true} {
+			t.Errorf("VLC offered after four network errors, three decode errors, and a fourth: %v", offered)
+		}
+		page.until("notice.hidden && curtain.hidden") // once the picture plays again
+	})
+
 	t.Run("another origin", func(t *testing.T) {
 		t.Parallel()
 		own := playtest.NewLibrary()

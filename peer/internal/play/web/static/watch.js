@@ -140,7 +140,10 @@ document.addEventListener("keydown", (event) => {
   if (event.key === "f") toggleFullScreen();
 });
 video.addEventListener("error", () => { trouble.errors += video.error?.code === MediaError.MEDIA_ERR_DECODE; });
-video.addEventListener("timeupdate", () => { if (video.played.length && video.played.end(0) - video.played.start(0) > 1) trouble.errors = 0; });
+video.addEventListener("timeupdate", () => {
+  const last = video.played.length - 1; // each skip toward the live edge begins a new range
+  if (last >= 0 && video.played.end(last) - video.played.start(last) > 1) trouble.errors = 0;
+});
 // A phone call or a headset's button pauses the picture.
 video.addEventListener("pause", () => { trouble.blocked = !video.error && !video.ended && !document.hidden; });
 video.addEventListener("playing", () => { trouble.blocked = false; showState(); });
