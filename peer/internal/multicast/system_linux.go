@@ -28,8 +28,6 @@ func prepare(fd, family int, ifi net.Interface) {
 // BufferAdvice says how to get a receive buffer that rides out a stall of
 // 300 ms at 20 Mbit/s. It is empty where the system grants one.
 func BufferAdvice() string {
-	// That is 570 datagrams, and drivers charge up to 4.4 kB for each.
-	const needed = 570 * 4400
 	fd, err := newSocket(unix.AF_INET)
 	if err != nil {
 		return ""
@@ -39,7 +37,17 @@ func BufferAdvice() string {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, Buffer)
 	}
 	size, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
-	if err != nil || size >= needed {
+	if err != nil {
+		return ""
+	}
+	return adviceFor(size)
+}
+
+// adviceFor judges a buffer's size as the kernel reports it, which is twice what it was asked for.
+func adviceFor(size int) string {
+	// The stall is 570 datagrams, and drivers charge up to 4.4 kB for each.
+	const needed = 570 * 4400
+	if size >= needed {
 		return ""
 	}
 	return fmt.Sprintf("the system allows a receive buffer of only %d kB, so a busy moment can lose packets of a fast stream: "+
