@@ -27,43 +27,43 @@ const (
 	reachPackets = 120
 )
 
-// reachLab is a server, and a stream on air.
-type reachLab struct {
+// reachRig is a server, and a stream on air.
+type reachRig struct {
 	*netns.Internet
 	*netns.Overlay
 	t *testing.T
 }
 
-func newReachLab(t *testing.T, server netns.SiteConfig) reachLab {
+func newReachRig(t *testing.T, server netns.SiteConfig) reachRig {
 	t.Parallel()
 	internet, source := netns.New(t), meter.Source{Rate: reachRate, Audio: true}
-	lab := reachLab{Internet: internet, Overlay: internet.Overlay(server, source.SDP(netns.Group)), t: t}
+	rig := reachRig{Internet: internet, Overlay: internet.Overlay(server, source.SDP(netns.Group)), t: t}
 	internet.Broadcast(source)
-	return lab
+	return rig
 }
 
-func (l reachLab) site(name string, config netns.SiteConfig) *netns.Site {
+func (rig reachRig) site(name string, config netns.SiteConfig) *netns.Site {
 	config.Wire.Delay = 5 * time.Millisecond
-	return l.Internet.Site(name, config)
+	return rig.Internet.Site(name, config)
 }
 
 // dish adds a site with a relayer on its first machine.
-func (l reachLab) dish(config netns.SiteConfig) *netns.Site {
+func (rig reachRig) dish(config netns.SiteConfig) *netns.Site {
 	config.Dish = true
-	site := l.site("dish", config)
+	site := rig.site("dish", config)
 	for _, m := range site.Machines[1:] {
 		m.IP("link del sat0")
 	}
-	l.Relayer(site.Machine, "--uplink", "50M")
+	rig.Relayer(site.Machine, "--uplink", "50M")
 	return site
 }
 
 // awaitPath waits until a host's main takes a path, and returns its relayer.
-func (l reachLab) awaitPath(host string, path protocol.Path, lastResort bool) string {
-	l.t.Helper()
+func (rig reachRig) awaitPath(host string, path protocol.Path, lastResort bool) string {
+	rig.t.Helper()
 	var relayers []string
-	l.Until(time.Minute, fmt.Sprintf("%s path to %s", path, host), func() bool {
-		relayers = l.Query(`SELECT relayer FROM v_sessions
+	rig.Until(time.Minute, fmt.Sprintf("%s path to %s", path, host), func() bool {
+		relayers = rig.Query(`SELECT relayer FROM v_sessions
 			WHERE host = ? AND role = 'main' AND state = 'active' AND path = ? AND last_resort = ?`, host, string(path), lastResort)
 		return len(relayers) > 0
 	})
@@ -71,21 +71,21 @@ func (l reachLab) awaitPath(host string, path protocol.Path, lastResort bool) st
 }
 
 // plays waits for more of the stream, and checks that all of it so far was whole.
-func (l reachLab) plays(sink *meter.Sink) {
-	l.t.Helper()
+func (rig reachRig) plays(sink *meter.Sink) {
+	rig.t.Helper()
 	before := sink.Result().Received
-	l.Until(time.Minute, "more packets", func() bool { return sink.Result().Received >= before+reachPackets })
+	rig.Until(time.Minute, "more packets", func() bool { return sink.Result().Received >= before+reachPackets })
 	if result := sink.Result(); !result.Whole() {
-		l.t.Errorf("the stream is not whole: %v", result)
+		rig.t.Errorf("the stream is not whole: %v", result)
 	}
 }
 
 // playsBy is plays, and checks that a counter of bytes has seen the stream go by.
-func (l reachLab) playsBy(sink *meter.Sink, bytes func() int64) {
-	l.t.Helper()
-	l.plays(sink)
+func (rig reachRig) playsBy(sink *meter.Sink, bytes func() int64) {
+	rig.t.Helper()
+	rig.plays(sink)
 	if got := bytes(); got < reachRate/8 {
-		l.t.Errorf("only %d bytes came the expected way", got)
+		rig.t.Errorf("only %d bytes came the expected way", got)
 	}
 }
 
@@ -99,25 +99,25 @@ func TestReachThroughKernelNATs(t *testing.T) {
 		{netns.SiteConfig{NAT: simnet.Symmetric}, netns.SiteConfig{NAT: simnet.LinuxRouter}, protocol.PathSearched},
 	} {
 		t.Run(fmt.Sprintf("%v to %v in %v", c.dish.NAT, c.room.NAT, c.room.Outer), func(t *testing.T) {
-			lab := newReachLab(t, netns.SiteConfig{})
-			dish, room := lab.dish(c.dish), lab.site("room", c.room)
-			sink := lab.Viewer(room.Machine, "--no-relay")
-			lab.awaitPath("room", c.path, false)
-			lab.playsBy(sink, room.Watch(dish))
+			rig := newReachRig(t, netns.SiteConfig{})
+			dish, room := rig.dish(c.dish), rig.site("room", c.room)
+			sink := rig.Viewer(room.Machine, "--no-relay")
+			rig.awaitPath("room", c.path, false)
+			rig.playsBy(sink, room.Watch(dish))
 		})
 	}
 }
 
 func TestReachAfterAChangeOfAddress(t *testing.T) {
-	lab := newReachLab(t, netns.SiteConfig{})
-	dish := lab.dish(netns.SiteConfig{NAT: simnet.LinuxRouter})
-	room := lab.site("room", netns.SiteConfig{NAT: simnet.LinuxRouter})
-	sink := lab.Viewer(room.Machine, "--no-relay")
-	lab.plays(sink)
+	rig := newReachRig(t, netns.SiteConfig{})
+	dish := rig.dish(netns.SiteConfig{NAT: simnet.LinuxRouter})
+	room := rig.site("room", netns.SiteConfig{NAT: simnet.LinuxRouter})
+	sink := rig.Viewer(room.Machine, "--no-relay")
+	rig.plays(sink)
 
 	room.Renumber()
 	fromDish, before := room.Watch(dish), sink.Result().Received
-	lab.Until(time.Minute, "stream at the new address", func() bool { return sink.Result().Received >= before+reachPackets })
+	rig.Until(time.Minute, "stream at the new address", func() bool { return sink.Result().Received >= before+reachPackets })
 	t.Log(sink.Result())
 	if bytes := fromDish(); bytes < reachRate/8 {
 		t.Errorf("only %d bytes came straight from the relayer", bytes)
@@ -125,27 +125,27 @@ func TestReachAfterAChangeOfAddress(t *testing.T) {
 }
 
 func TestReachByTheLastResort(t *testing.T) {
-	lab := newReachLab(t, netns.SiteConfig{})
-	lab.dish(netns.SiteConfig{NAT: simnet.Symmetric})
-	room := lab.site("room", netns.SiteConfig{NAT: simnet.Symmetric})
-	sink := lab.Viewer(room.Machine, "--no-relay")
-	lab.awaitPath("room", protocol.PathPublic, true)
-	lab.playsBy(sink, room.Watch(lab.Overlay.Site))
+	rig := newReachRig(t, netns.SiteConfig{})
+	rig.dish(netns.SiteConfig{NAT: simnet.Symmetric})
+	room := rig.site("room", netns.SiteConfig{NAT: simnet.Symmetric})
+	sink := rig.Viewer(room.Machine, "--no-relay")
+	rig.awaitPath("room", protocol.PathPublic, true)
+	rig.playsBy(sink, room.Watch(rig.Overlay.Site))
 }
 
 func TestReachThroughAProxy(t *testing.T) {
-	lab := newReachLab(t, netns.SiteConfig{})
-	lab.dish(netns.SiteConfig{NAT: simnet.PortRestricted})
-	room := lab.site("room", netns.SiteConfig{NAT: simnet.UDPBlocked})
+	rig := newReachRig(t, netns.SiteConfig{})
+	rig.dish(netns.SiteConfig{NAT: simnet.PortRestricted})
+	room := rig.site("room", netns.SiteConfig{NAT: simnet.UDPBlocked})
 	room.Unplug(true) // the router forwards nothing, but runs the proxy
 	proxy := serveConnectProxy(t, room.Router, netip.MustParseAddrPort("192.168.1.1:3128"))
 
 	sink := meter.Listen(t, room.Machine, netns.Out)
 	room.Start("env", "NO_PROXY=", "no_proxy=", "HTTPS_PROXY="+proxy, netns.Program(t, "charms-peer"), "host",
-		"--join", lab.Invite("host"), "--state", filepath.Join(lab.Dir, "room"), "--name", "room",
+		"--join", rig.Invite("host"), "--state", filepath.Join(rig.Dir, "room"), "--name", "room",
 		"--stream", netns.Stream, "--out", "rtp://"+netns.Out.String())
-	lab.awaitPath("room", protocol.PathTunnel, true)
-	lab.plays(sink)
+	rig.awaitPath("room", protocol.PathTunnel, true)
+	rig.plays(sink)
 }
 
 // serveConnectProxy runs an HTTP proxy that knows only CONNECT, and returns its URL.
@@ -183,29 +183,29 @@ func serveConnectProxy(t *testing.T, ns *netns.Namespace, addr netip.AddrPort) s
 }
 
 func TestReachSharedLANTakesOneCopy(t *testing.T) {
-	lab := newReachLab(t, netns.SiteConfig{})
-	lab.dish(netns.SiteConfig{NAT: simnet.PortRestricted})
-	school := lab.site("room", netns.SiteConfig{NAT: simnet.PortRestricted, Machines: 3})
+	rig := newReachRig(t, netns.SiteConfig{})
+	rig.dish(netns.SiteConfig{NAT: simnet.PortRestricted})
+	school := rig.site("room", netns.SiteConfig{NAT: simnet.PortRestricted, Machines: 3})
 	var sink *meter.Sink
 	for _, m := range school.Machines {
-		sink = lab.Viewer(m, "--uplink", "50M")
+		sink = rig.Viewer(m, "--uplink", "50M")
 	}
-	lab.Until(time.Minute, "two local mains", func() bool {
-		return len(lab.Query("SELECT host FROM v_sessions WHERE role = 'main' AND state = 'active' AND path = 'local'")) == 2
+	rig.Until(time.Minute, "two local mains", func() bool {
+		return len(rig.Query("SELECT host FROM v_sessions WHERE role = 'main' AND state = 'active' AND path = 'local'")) == 2
 	})
 
 	// Path probes cross the link too, so one quiet spell is what counts.
-	lab.Until(time.Minute, "spell with one copy on the link", func() bool {
+	rig.Until(time.Minute, "spell with one copy on the link", func() bool {
 		began, before := time.Now(), school.Counters().Received
-		lab.plays(sink)
+		rig.plays(sink)
 		return float64(school.Counters().Received-before)*8/time.Since(began).Seconds() < 2*reachRate
 	})
 }
 
 // The school's router does not hairpin, and a classroom has a NAT of its own behind it.
 func TestReachFromAnInnerNAT(t *testing.T) {
-	lab := newReachLab(t, netns.SiteConfig{})
-	school := lab.dish(netns.SiteConfig{NAT: simnet.PortRestricted, Machines: 3})
+	rig := newReachRig(t, netns.SiteConfig{})
+	school := rig.dish(netns.SiteConfig{NAT: simnet.PortRestricted, Machines: 3})
 	router, room := school.Machines[1], school.Machines[2]
 	router.IP("addr add 10.7.0.1/24 dev eth0")
 	router.Nft("inner", "chain c { type nat hook postrouting priority 100; ip saddr 10.7.0.0/24 snat ip to "+router.Addr.String()+"; }")
@@ -214,9 +214,9 @@ func TestReachFromAnInnerNAT(t *testing.T) {
 	}
 	room.IP("addr flush dev eth0", "addr add 10.7.0.2/24 dev eth0", "route replace default via 10.7.0.1")
 
-	sink := lab.Viewer(room, "--no-relay")
-	lab.awaitPath(room.Name, protocol.PathLocal, false)
-	lab.plays(sink)
+	sink := rig.Viewer(room, "--no-relay")
+	rig.awaitPath(room.Name, protocol.PathLocal, false)
+	rig.plays(sink)
 }
 
 func TestReachPrefersIPv6(t *testing.T) {
@@ -226,16 +226,16 @@ func TestReachPrefersIPv6(t *testing.T) {
 		onlyIPv6 bool
 	}{{simnet.PortRestricted, false}, {simnet.Symmetric, true}} {
 		t.Run(fmt.Sprint(c.nat, ", IPv6 only: ", c.onlyIPv6), func(t *testing.T) {
-			lab := newReachLab(t, netns.SiteConfig{IPv6: true})
-			dish := lab.dish(netns.SiteConfig{NAT: c.nat, IPv6: true})
-			room := lab.site("room", netns.SiteConfig{NAT: c.nat, IPv6: true})
+			rig := newReachRig(t, netns.SiteConfig{IPv6: true})
+			dish := rig.dish(netns.SiteConfig{NAT: c.nat, IPv6: true})
+			room := rig.site("room", netns.SiteConfig{NAT: c.nat, IPv6: true})
 			if c.onlyIPv6 {
 				room.IP("addr del " + room.Addr.String() + "/24 dev eth0")
 			}
-			sink := lab.Viewer(room.Machine, "--no-relay")
-			lab.awaitPath("room", protocol.PathPublic, false)
+			sink := rig.Viewer(room.Machine, "--no-relay")
+			rig.awaitPath("room", protocol.PathPublic, false)
 			byIPv4 := room.Watch(dish)
-			lab.plays(sink)
+			rig.plays(sink)
 			if bytes := byIPv4(); bytes > reachRate/8/10 {
 				t.Errorf("%d bytes came by IPv4", bytes)
 			}
@@ -251,8 +251,8 @@ func TestNetcheckBehindKernelNATs(t *testing.T) {
 		simnet.UDPBlocked:  {protocol.Unknown, protocol.Unknown},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
-			lab := newReachLab(t, netns.SiteConfig{})
-			output := lab.Netcheck(lab.site("room", netns.SiteConfig{NAT: kind, Uplink: 2_000_000}).Machine)
+			rig := newReachRig(t, netns.SiteConfig{})
+			output := rig.Netcheck(rig.site("room", netns.SiteConfig{NAT: kind, Uplink: 2_000_000}).Machine)
 			var got struct {
 				Mapping, Filtering protocol.Behaviour
 				NAT, UDP           bool

@@ -49,12 +49,6 @@ func (p *Process) Output() string {
 	return string(text)
 }
 
-// WaitFor waits until it has printed a text.
-func (p *Process) WaitFor(text string, limit time.Duration) {
-	p.ns.net.tb.Helper()
-	p.ns.net.Until(limit, fmt.Sprintf("%q at %s", text, p.ns.Name), func() bool { return strings.Contains(p.Output(), text) })
-}
-
 // Stop sends a signal, waits for the end, and returns the exit status: -1 if
 // the signal ended it.
 func (p *Process) Stop(signal os.Signal) int {

@@ -79,9 +79,6 @@ func (l *Library) Publish(name protocol.StreamName, media protocol.Media) *Strea
 	return s
 }
 
-// SetStatus sets what Status says of every stream.
-func (l *Library) SetStatus(status stream.Status) { l.change(func() { l.status = status }) }
-
 // Readers counts the open readers.
 func (l *Library) Readers() int {
 	l.mu.Lock()
