@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/coder/websocket"
+	"golang.org/x/time/rate"
 
 	"charms/protocol"
 )
@@ -26,13 +27,21 @@ const (
 	// it is not in Receive. The server's is paid for ten thousand times.
 	peerInbox   = 64
 	serverInbox = 2
+
+	// The server ends a connection that sends more than this. It limits the
+	// messages that it knows by their kind, after Receive.
+	bytesPerSecond, byteBurst      = 1 << 20, 16 << 20
+	unknownPerSecond, unknownBurst = 50, 1_000
 )
 
 // ErrMalformed is the one error of Receive that leaves the connection open.
 // The message has been answered with an Error already.
 var ErrMalformed = protocol.ErrMalformed
 
-var errGarbage = errors.New("the other end keeps sending malformed messages")
+var (
+	errGarbage = errors.New("the other end keeps sending malformed messages")
+	errFlood   = errors.New("the other end sends too much")
+)
 
 // Conn is a control connection. Its methods are safe for concurrent use. Its
 // owner must call Close or CloseNow.
@@ -41,6 +50,8 @@ type Conn struct {
 	server    string
 	inbox     chan received
 	malformed int // the reader's own
+	// bytes and unknown limit what is read. They are nil on a peer.
+	bytes, unknown *rate.Limiter
 
 	out struct {
 		sync.Mutex
@@ -59,6 +70,9 @@ type received struct {
 
 func newConn(s *socket, server string, inbox int, limit int64) *Conn {
 	c := &Conn{socket: s, server: server, inbox: make(chan received, inbox)}
+	if server == "" {
+		c.bytes, c.unknown = rate.NewLimiter(bytesPerSecond, byteBurst), rate.NewLimiter(unknownPerSecond, unknownBurst)
+	}
 	s.ws.SetReadLimit(limit)
 	go func() {
 		defer close(c.inbox)
@@ -152,8 +166,14 @@ func (c *Conn) writeFailed(err error) {
 }
 
 func (c *Conn) handle(_ websocket.MessageType, data []byte) error {
+	if c.bytes != nil && !c.bytes.AllowN(time.Now(), len(data)) {
+		return errFlood
+	}
 	message, err := protocol.Unmarshal(data)
 	if errors.Is(err, protocol.ErrUnknownType) {
+		if c.unknown != nil && !c.unknown.Allow() {
+			return errFlood
+		}
 		return nil
 	}
 	if err != nil {

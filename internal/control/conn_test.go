@@ -163,3 +163,22 @@ func TestUnsendableMessageEndsTheConnection(t *testing.T) {
 		}
 	})
 }
+
+func TestTheServerEndsAFloodOfUnknownOrLargeMessages(t *testing.T) {
+	for _, flood := range []struct{ count, padding int }{{2 * unknownBurst, 0}, {64, protocol.MaxSize / 2}} {
+		simulate(t, 0, func(r *rig) {
+			peer, server := r.connect()
+			server.Send(&protocol.Welcome{})
+			novel := `<Message><Header version="1" type="Novelty" sequence="1"/><Body>` + strings.Repeat(" ", flood.padding) + `</Body>`
+			unknown := fmt.Appendf(nil, `%s<Trailer md5="%x"/></Message>`, novel, md5.Sum([]byte(novel)))
+			for range flood.count {
+				if peer.ws.Write(r.Context(), websocket.MessageText, unknown) != nil {
+					break
+				}
+			}
+			if _, err := server.Receive(r.Context()); !errors.Is(err, errFlood) {
+				r.Errorf("%+v: %v", flood, err)
+			}
+		})
+	}
+}
