@@ -143,7 +143,8 @@ func TestInChromium(t *testing.T) {
 		if offered != [3]bool{false, false, true} {
 			t.Errorf("VLC offered after four network errors, three decode errors, and a fourth: %v", offered)
 		}
-		page.until("notice.hidden && curtain.hidden") // once the picture plays again
+		evaluate[float64](page, video+".currentTime += 0.2") // a skip toward the live edge
+		page.until("notice.hidden && curtain.hidden")        // once the picture plays on
 	})
 
 	t.Run("another origin", func(t *testing.T) {
