@@ -228,10 +228,6 @@ func (w *world) living(suits func(*worldNode) bool) []*worldNode {
 	return slices.DeleteFunc(slices.Clone(w.nodes), func(n *worldNode) bool { return n.gone || !suits(n) })
 }
 
-func (w *world) named(name string) *worldNode {
-	return w.living(func(n *worldNode) bool { return n.name == name })[0]
-}
-
 // broadcast starts the encoder, or starts it again with the same SSRC,
 // sequence numbers and timestamps.
 func (w *world) broadcast() {
