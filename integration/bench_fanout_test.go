@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"os"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -117,25 +119,27 @@ func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse
 }
 
 // fanOutByCharms runs the relayer as the real program. The hosts are real peers
-// too, but inside this process, so that one machine can hold hundreds.
+// too, but inside this process, so that one machine can hold hundreds. They
+// join before the broadcast begins, as for a scheduled lecture.
 func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
 	n := netns.New(b)
 	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
 	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
-	n.Broadcast(source)
 	relayer := overlay.Relayer(dish.Machine, "--uplink", "10G", "--max-hosts", strconv.Itoa(hosts))
 
 	ctx, cancel := context.WithCancel(b.Context())
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer cancel()
-	const joining = 10 // at once; joining is not what is measured
-	sinks := make([]*meter.Sink, hosts)
+	const query = "SELECT host FROM v_sessions WHERE relayer = ? AND role = 'main' AND state = 'active'"
+	fed := func() int { return len(overlay.Query(query, dish.Name)) }
+	const joining = 25 // at once; joining is not what is measured
+	sinks, invite := make([]*meter.Sink, hosts), overlay.Invite("host")
 	for i := range sinks {
 		sinks[i] = meter.NewSink()
 		name := fmt.Sprintf("room%d", i)
 		config := peer.Config{
-			Join: overlay.Invite("host"), Name: name, StateDir: filepath.Join(n.Dir, name),
+			Join: invite, Name: name, StateDir: filepath.Join(n.Dir, name),
 			Stream: netns.Stream, Out: "rtp://" + netns.Out.String(), NoRelay: true,
 			RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Off: true},
 			Log: slog.New(slog.DiscardHandler), Network: sinks[i].Intercept(rooms, netns.Out),
@@ -145,19 +149,30 @@ func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
 				b.Errorf("%s: %v", name, err)
 			}
 		})
-
-		if i >= joining {
-			awaitStream(b, sinks[i-joining])
+		if (i+1)%joining == 0 || i+1 == hosts {
+			n.Until(30*time.Second, "hosts to join", func() bool { return fed() > i })
 		}
 	}
+	warmHeap(hosts << 22)
+	n.Broadcast(source)
 	for _, sink := range sinks {
 		awaitStream(b, sink)
 	}
 	benchSettle()
 	u := measureUse(relayer, sinks...)
-	const query = "SELECT host FROM v_sessions WHERE relayer = ? AND role = 'main' AND state = 'active'"
-	if fed := len(overlay.Query(query, dish.Name)); fed != hosts {
-		b.Errorf("the relayer feeds %d of the %d hosts, so its cost is too low", fed, hosts)
+	if fed() != hosts {
+		b.Errorf("the relayer feeds %d of the %d hosts, so its cost is too low", fed(), hosts)
 	}
 	return u
+}
+
+// warmHeap maps the hosts' buffers beforehand. Hundreds of them growing at once
+// would otherwise spend a core on page faults.
+func warmHeap(bytes int) {
+	ballast := make([]byte, bytes)
+	for i := 0; i < bytes; i += os.Getpagesize() {
+		ballast[i] = 1
+	}
+	runtime.KeepAlive(ballast)
+	runtime.GC()
 }

@@ -5,6 +5,7 @@ package integration
 //	go test ./integration -run '^$' -bench 'Loss|Failover|FanOut|Crowd|PlayingHost' -benchtime 1x -timeout 1h
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
@@ -61,26 +62,32 @@ func carryByRIST(b *testing.B, _ *netns.Internet, _ meter.Source, dish, room *ne
 }
 
 // BenchmarkLoss carries 2 Mbit/s over a round trip of 40 ms that loses packets
-// both ways. All three carriers encrypt.
+// both ways, unless the name says otherwise. All three carriers encrypt.
 func BenchmarkLoss(b *testing.B) {
 	for _, link := range []struct {
 		name  string
 		loss  float64
 		burst int
-	}{{"clean", 0, 0}, {"5%", 0.05, 0}, {"5%-in-bursts-of-8", 0.05, 8}, {"20%", 0.2, 0}} {
+		delay time.Duration
+		rate  int
+	}{
+		{name: "clean"}, {name: "5%", loss: 0.05}, {name: "5%-in-bursts-of-8", loss: 0.05, burst: 8}, {name: "20%", loss: 0.2},
+		{name: "5%-at-200ms", loss: 0.05, delay: 100 * time.Millisecond}, {name: "5%-of-300k", loss: 0.05, rate: 300e3}, {name: "5%-of-15M", loss: 0.05, rate: 15e6},
+	} {
 		for _, c := range []struct {
 			name  string
 			carry carrier
 		}{{"charms", carryByCharms}, {"srt-120ms", carryBySRT(120 * time.Millisecond)}, {"srt-1s", carryBySRT(time.Second)}, {"rist-1s", carryByRIST}} {
 			b.Run(link.name+"/"+c.name, func(b *testing.B) {
-				benchLoss(b, netns.Wire{Delay: 20 * time.Millisecond, Loss: link.loss, Burst: link.burst}, c.carry)
+				wire := netns.Wire{Delay: cmp.Or(link.delay, 20*time.Millisecond), Loss: link.loss, Burst: link.burst}
+				benchLoss(b, wire, meter.Source{Rate: cmp.Or(link.rate, 2e6)}, c.carry)
 			})
 		}
 	}
 }
 
-func benchLoss(b *testing.B, wire netns.Wire, carry carrier) {
-	n, source := netns.New(b), meter.Source{Rate: 2e6}
+func benchLoss(b *testing.B, wire netns.Wire, source meter.Source, carry carrier) {
+	n := netns.New(b)
 	dish := n.Site("dish", netns.SiteConfig{Dish: true})
 	// The loss starts once the stream flows, so that no handshake is measured.
 	room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted, Wire: netns.Wire{Delay: wire.Delay}})

@@ -58,7 +58,8 @@ type chaos struct {
 	// up for. Two of those at once could leave a packet with no path.
 	skyBusy time.Time
 	joined  int
-	crashed bool
+	// crashed is when the server was last back from a crash.
+	crashed time.Time
 }
 
 func (c *chaos) between(least, most time.Duration) time.Duration {
@@ -110,7 +111,7 @@ func (c *chaos) run() {
 	hosts := c.living(isHost)
 	for _, n := range c.nodes[chaosDishes:] {
 		// A host that may need the last resort has no path while the server is down.
-		excused := n.gone || n.config.NoRelay && c.crashed
+		excused := n.gone || n.config.NoRelay && !c.crashed.IsZero()
 		if r := n.sink.Result(); r.Duplicated+r.Reordered+r.Corrupt > 0 || !excused && !r.Whole() {
 			c.Errorf("%s: %v", n.name, r)
 		}
@@ -178,11 +179,14 @@ func (c *chaos) fault() {
 		c.note("the encoder restarts")
 		c.broadcast()
 	case 9:
+		if time.Since(c.crashed) < 4*time.Second {
+			return // a host that lost both its relayers must get a word in
+		}
 		c.note("the server crashes for %v", d)
-		c.crashed = true
 		c.crashServer()
 		time.Sleep(d)
 		c.startServer()
+		c.crashed = time.Now()
 	default:
 		c.skyFault(d)
 	}

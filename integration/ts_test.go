@@ -60,8 +60,6 @@ func relayBareTS(w *world, size int) {
 		w.Fatal("the host plays nothing")
 	}
 
-	// Only the continuity counters show a fade this short, and they miss one in
-	// sixteen. The seed and the time are fixed, so this is always one that they show.
 	w.fade(main, 150*time.Millisecond)
 	until(10 * time.Second)
 	w.fade(backup, 700*time.Millisecond)

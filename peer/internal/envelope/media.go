@@ -28,6 +28,7 @@ const (
 	AtDish                   // the Gap is one dish's
 	OnLink                   // the Gap is from repair that was given up
 	Resent                   // answers a NACK; this hop only
+	Faint                    // the Gap is unlikely, so players are not told
 )
 
 const (

@@ -93,6 +93,9 @@ func Flags(p *stream.Heard) (flags envelope.Flags) {
 	if p.Gap {
 		flags |= envelope.Gap | envelope.AtDish
 	}
+	if p.Faint {
+		flags |= envelope.Faint
+	}
 	return flags
 }
 

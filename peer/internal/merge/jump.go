@@ -165,9 +165,9 @@ func (l *Lane) earlier(a, b candidate) bool {
 
 // gapBefore returns the flags that say what is missing before a candidate.
 func (l *Lane) gapBefore(c candidate) envelope.Flags {
-	gap := envelope.Gap | c.Flags&(envelope.AtDish|envelope.OnLink)
+	gap := envelope.Gap | c.Flags&(envelope.AtDish|envelope.OnLink|envelope.Faint)
 	if c.index != c.in.slots.First() {
-		gap |= envelope.OnLink
+		gap = gap&^envelope.Faint | envelope.OnLink
 	}
 	return gap
 }

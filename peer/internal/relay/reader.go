@@ -86,7 +86,7 @@ func (r *Reader) take() (ended bool) {
 		r.data = append(r.data, e.Data...)
 		r.packets = append(r.packets, stream.Packet{
 			Lane: lane, Data: slices.Clip(r.data[from:]), ID: e.ID, At: e.At,
-			Gap: e.Flags&envelope.Gap != 0 || r.skipped[lane], Key: e.Flags&envelope.Key != 0,
+			Gap: e.Flags&(envelope.Gap|envelope.Faint) == envelope.Gap || r.skipped[lane], Key: e.Flags&envelope.Key != 0,
 		})
 		r.skipped[lane] = false
 	}

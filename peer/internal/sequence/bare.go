@@ -15,6 +15,8 @@ const (
 	// pause, and at least minSilence: TS carries a clock every 100 ms.
 	pauseFactor = 4
 	minSilence  = 250 * time.Millisecond
+	// One of half that factor, and at least minFaint, is worth a question to another dish.
+	minFaint = 25 * time.Millisecond
 	// pauseMemory is how long a pause counts as usual; it outlasts any GOP.
 	pauseMemory = 15 * time.Second
 	// paddingHold is the longest that DVB lets a stream go without a PCR.
@@ -76,7 +78,9 @@ func (t *Track) pushBare(out []stream.Heard, data []byte, at time.Time) []stream
 	if t.overflowed(at) {
 		heard.Missing = max(heard.Missing, t.overflow)
 	}
-	heard.Gap = b.silent(at) || b.restarted || heard.Missing > 0
+	long, unusual := b.silent(at, heard.Missing > 0)
+	likely := long || b.restarted || heard.Missing > 0
+	heard.Gap, heard.Faint = likely || unusual, unusual && !likely
 	b.restarted = false
 	// In a stream that is cut anywhere, a loss shows at once by its sync.
 	if !seen.filled && !heard.Gap && len(data)%tsSize == 0 && len(b.padding) < maxHeld {
@@ -115,13 +119,14 @@ func (b *bareTS) name(hash uint64, seen tsSurvey) stream.ID {
 }
 
 // silent reports whether the time since the last datagram is far longer than
-// usual: the counters have four bits, and miss one long loss in sixteen.
-func (b *bareTS) silent(at time.Time) bool {
+// usual, or only somewhat: the counters have four bits, and miss one long loss in sixteen.
+func (b *bareTS) silent(at time.Time, lost bool) (long, unusual bool) {
 	pause, first := at.Sub(b.lastAt), b.lastAt.IsZero()
 	b.lastAt = at
-	if first {
-		return false
+	if first || lost {
+		return false, false
 	}
+	unusual = pause > max(pauseFactor/2*b.pause, minFaint)
 	limit := max(pauseFactor*b.pause, minSilence)
 	// A fade raises the usual pause only by a step; a sender that is always bursty, step by step.
 	if usual := min(pause, limit/2); usual >= b.pause {
@@ -129,5 +134,5 @@ func (b *bareTS) silent(at time.Time) bool {
 	} else if at.Sub(b.pauseAt) > pauseMemory {
 		b.pause, b.pauseAt = b.pause/2, at
 	}
-	return pause > limit
+	return pause > limit, unusual
 }

@@ -202,8 +202,25 @@ func TestABurstySenderIsLearnt(t *testing.T) {
 		d.push(data)
 		d.wait(700 * ms)
 	}
-	if slices.ContainsFunc(d.heard[3:], func(h stream.Heard) bool { return h.Gap }) {
+	if d.heard[3].Gap != d.heard[3].Faint || slices.ContainsFunc(d.heard[4:], func(h stream.Heard) bool { return h.Gap }) {
 		t.Error("its pauses are still gaps")
+	}
+}
+
+func TestAShortFadeThatTheCountersMissIsAFaintGap(t *testing.T) {
+	var m muxer
+	d := newDish(bareTrack)
+	for i := range 40 {
+		m.plain(videoPID, 7)
+		if data := m.take(); i < 20 || i >= 20+16 {
+			d.push(data)
+		}
+		d.wait(3 * ms)
+	}
+	for i, h := range d.heard {
+		if h.Gap != (i == 20) || h.Faint != h.Gap {
+			t.Errorf("datagram %d: gap %t, faint %t", i, h.Gap, h.Faint)
+		}
 	}
 }
 

@@ -52,6 +52,9 @@ type Heard struct {
 	// Missing is how many packets a Gap is known to have lost, at least; it is
 	// 0 for an encoder's restart.
 	Missing int
+	// Faint says that a Gap rests only on a short pause. Another dish is asked,
+	// but players are not told.
+	Faint bool
 	// Overflow blames the Gap on our own socket buffer rather than the dish.
 	Overflow bool
 }
