@@ -100,6 +100,31 @@ func TestAPictureLeavesInOneCallWithoutAllocation(t *testing.T) {
 	})
 }
 
+func TestPacketsWaitForThePictureOnlyWhereThatHelps(t *testing.T) {
+	for spacing, wantCalls := range map[time.Duration]int{50 * time.Microsecond: 1, 3 * ms: 10} {
+		synctest.Test(t, func(t *testing.T) {
+			e, w := New(Config{Latency: time.Second}), &discard{}
+			publication, _ := e.Publish(lecture, testMedia)
+			for id := range protocol.SessionID(gatherHosts) {
+				attached(t, e, id+1, protocol.SideRelayer, w)
+			}
+			data := make([]byte, 1000)
+			for i := range 20 {
+				if data[1] = 0; i%10 == 9 {
+					data[1] = 0x80
+				} else if i == 10 {
+					*w = discard{}
+				}
+				publication.Write([]stream.Heard{{Packet: stream.Packet{Data: data, ID: stream.ID(i + 1)}}})
+				time.Sleep(spacing)
+			}
+			if w.calls != wantCalls { // no timer runs, so only what did not wait has gone
+				t.Errorf("ten packets %v apart took %d calls, want %d", spacing, w.calls, wantCalls)
+			}
+		})
+	}
+}
+
 func TestAHostTakesPacketsWithoutAllocation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := New(Config{Latency: time.Second})

@@ -10,13 +10,6 @@ import (
 	"charms/protocol"
 )
 
-const (
-	// A relayer with at least gatherHosts waits up to gatherWait for the rest
-	// of a picture: each further send costs as much as several packets in one.
-	gatherHosts = 4
-	gatherWait  = 700 * time.Microsecond
-)
-
 // liveStream is one stream at this node.
 type liveStream struct {
 	engine   *Engine
@@ -44,7 +37,7 @@ type liveStream struct {
 	readers []*Reader
 	// woken and pumped are the log's Order when readers and feeds last saw it.
 	woken, pumped uint64
-	gatherUntil   time.Time
+	gather        gatherer
 
 	counters
 }
@@ -158,18 +151,16 @@ func (s *liveStream) pumpFeeds(now time.Time) {
 	if s.dish != nil {
 		order += s.dish.heard.Order()
 	}
-	if s.pumped == order {
+	if s.pumped != order {
+		s.pumped = order
+		s.gather.arrived(s.hosts >= gatherHosts && s.midPicture(), now)
+	} else if s.gather.until.IsZero() {
 		return
 	}
-	if s.hosts >= gatherHosts && s.midPicture() {
-		if s.gatherUntil.IsZero() {
-			s.gatherUntil = now.Add(gatherWait)
-		}
-		if !s.engine.passed(s.gatherUntil, now) {
-			return
-		}
+	if !s.engine.passed(s.gather.until, now) {
+		return
 	}
-	s.pumped, s.gatherUntil = order, time.Time{}
+	s.gather.until = time.Time{}
 	for _, f := range s.feeds {
 		f.pump(now)
 	}
