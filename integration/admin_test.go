@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"strings"
@@ -16,22 +17,30 @@ import (
 	"charms/protocol"
 )
 
+// fetch makes one request from a machine, and returns the status and the body.
+func (w *world) fetch(from *simnet.Machine, method, url, body string, header http.Header) (int, string) {
+	w.Helper()
+	transport := &http.Transport{
+		DialContext:     func(ctx context.Context, _, address string) (net.Conn, error) { return from.DialTCP(ctx, address) },
+		TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DisableKeepAlives: true,
+	}
+	request, err := http.NewRequestWithContext(w.ctx, method, url, strings.NewReader(body))
+	w.must(err)
+	maps.Copy(request.Header, header)
+	response, err := transport.RoundTrip(request)
+	w.must(err)
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	w.must(err)
+	return response.StatusCode, string(answer)
+}
+
 // admin posts to the JSON API.
 func (w *world) admin(path, body string) {
 	w.Helper()
-	machine := w.net.Machine(simnet.SiteConfig{})
-	transport := &http.Transport{
-		DialContext:     func(ctx context.Context, _, address string) (net.Conn, error) { return machine.DialTCP(ctx, address) },
-		TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DisableKeepAlives: true,
-	}
-	request, err := http.NewRequestWithContext(w.ctx, http.MethodPost, "https://"+w.info.Servers[0]+"/api/v1/"+path, strings.NewReader(body))
-	w.must(err)
-	request.Header.Set("Authorization", "Bearer "+string(w.info.AdminToken))
-	response, err := transport.RoundTrip(request)
-	w.must(err)
-	defer func() { _ = response.Body.Close() }()
-	if answer, _ := io.ReadAll(response.Body); response.StatusCode >= 300 {
-		w.Fatalf("%s: %s %s", path, response.Status, answer)
+	header := http.Header{"Authorization": {"Bearer " + string(w.info.AdminToken)}}
+	if status, answer := w.fetch(w.net.Machine(simnet.SiteConfig{}), http.MethodPost, "https://"+w.info.Servers[0]+"/api/v1/"+path, body, header); status >= 300 {
+		w.Fatalf("%s: %d %s", path, status, answer)
 	}
 }
 
@@ -63,6 +72,29 @@ func TestARevokedNodeGetsNoMedia(t *testing.T) {
 		if err := room.stop(); err == nil || !strings.Contains(err.Error(), "revoked") {
 			w.Errorf("the peer ended with %v", err)
 		}
+	})
+}
+
+func TestAPeerShowsItsHealthAndMetrics(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		w.broadcast()
+		w.relayer("dish", behindNAT)
+		room := w.host("room", behindNAT, func(c *peer.Config) { c.HTTP = peer.Listen{} })
+		w.plays(room, 2*time.Second)
+		expect := func(path string, header http.Header, wantStatus int, want string) {
+			w.Helper()
+			if status, text := w.fetch(room.machine, http.MethodGet, "http://127.0.0.1:8580"+path, "", header); status != wantStatus || !strings.Contains(text, want) {
+				w.Errorf("%s: %d %s", path, status, text)
+			}
+		}
+		expect("/metrics", nil, http.StatusOK, `charms_peer_health{health="healthy",stream="lecture"} 1`)
+		expect("/metrics", http.Header{"Origin": {"https://elsewhere.example"}, "Sec-Fetch-Site": {"cross-site"}}, http.StatusForbidden, "")
+		w.crashServer()
+		time.Sleep(20 * time.Second)
+		expect("/healthz", nil, http.StatusOK, "streams flowing: 1")
+		w.stopEncoder()
+		time.Sleep(5 * time.Second)
+		expect("/healthz", nil, http.StatusServiceUnavailable, "connected to the server: false")
 	})
 }
 

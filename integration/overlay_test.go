@@ -2,8 +2,12 @@ package integration
 
 import (
 	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -201,6 +205,32 @@ func TestTwoPeersCannotShareAStateFolder(t *testing.T) {
 			w.Errorf("the second got %v", err)
 		}
 	})
+}
+
+func TestAPeerThatCannotSaveItsStatePlaysOn(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		w.broadcast()
+		w.relayer("dish", behindNAT)
+		var warned atomic.Bool
+		room := w.host("room", behindNAT, func(c *peer.Config) {
+			c.Log = slog.New(slog.NewTextHandler(logFunc(func(line string) {
+				warned.CompareAndSwap(false, strings.Contains(line, "state was not saved"))
+			}), nil))
+		})
+		time.Sleep(time.Millisecond) // it has read its state, and has yet to join
+		w.must(os.MkdirAll(filepath.Join(room.config.StateDir, "state.json", "in the way"), 0o700))
+		time.Sleep(5 * time.Second)
+		if w.whole(room, 60*time.Millisecond); !warned.Load() {
+			w.Error("it did not say so")
+		}
+	})
+}
+
+type logFunc func(line string)
+
+func (f logFunc) Write(line []byte) (int, error) {
+	f(string(line))
+	return len(line), nil
 }
 
 func TestLossIsRecordedByCause(t *testing.T) {
