@@ -2,6 +2,7 @@ package peer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -109,7 +110,9 @@ func (n *node) servePages(ctx context.Context, listener net.Listener, rtspAt net
 		return fmt.Errorf("the page can no longer be served: %w", err)
 	case <-ctx.Done():
 		_ = server.Close()
-		<-failed
+		if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+			return err
+		}
 		return nil
 	}
 }

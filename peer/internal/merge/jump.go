@@ -14,6 +14,9 @@ const (
 	// doubtHold is how long a packet that may be an old one waits for a known
 	// packet behind it, which would prove it so.
 	doubtHold = 150 * time.Millisecond
+	// backupHold is how long a new main that lacks the lane's end waits for its
+	// backup to open, which may have been there longer.
+	backupHold = 400 * time.Millisecond
 )
 
 // Terms is what a lane must know of the links to decide on a gap.
@@ -63,6 +66,10 @@ func (l *Lane) Advance(now time.Time, terms Terms) Outcome {
 		if deadline := best.At.Add(terms.Latency); now.Before(deadline) && !l.id.IsControl() {
 			out.wakeBy(deadline)
 			if waiting {
+				return out
+			}
+			if hold := best.At.Add(backupHold); l.unplaced(best) && len(l.inputs) == 1 && !terms.Spare && now.Before(hold) {
+				out.wakeBy(hold)
 				return out
 			}
 			out.Dish = gap&envelope.OnLink == 0
@@ -163,10 +170,16 @@ func (l *Lane) earlier(a, b candidate) bool {
 	return a.in.slots.Len() > b.in.slots.Len()
 }
 
+// unplaced reports whether a link began after the lane's end, though other
+// relayers may still hold what lies between.
+func (l *Lane) unplaced(c candidate) bool {
+	return c.in.last == 0 && c.in.pushed == 0 && c.At.Sub(l.advanced) < buffer.Span
+}
+
 // gapBefore returns the flags that say what is missing before a candidate.
 func (l *Lane) gapBefore(c candidate) envelope.Flags {
 	gap := envelope.Gap | c.Flags&(envelope.AtDish|envelope.OnLink|envelope.Faint)
-	if c.index != c.in.slots.First() {
+	if c.index != c.in.slots.First() || l.unplaced(c) {
 		gap = gap&^envelope.Faint | envelope.OnLink
 	}
 	return gap

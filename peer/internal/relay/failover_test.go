@@ -174,6 +174,36 @@ func TestAMainThatTheServerReplacesCountsAsAFailover(t *testing.T) {
 	})
 }
 
+func TestABackupSuppliesWhatANewMainIsTooYoungToHave(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		old := r.dish(Config{})
+		main, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		main.site.Unplug(true)
+		time.Sleep(2 * time.Second)
+		young := r.dish(Config{})
+		time.Sleep(time.Second)
+		host.Close(host.Sessions()[0].Session)
+		r.link(young, host, protocol.Main)
+		time.Sleep(200 * ms)
+		r.link(old, host, protocol.Backup)
+		time.Sleep(4 * time.Second)
+		v.whole(3500 * ms)
+	})
+}
+
+func TestADeadMainIsReportedSoonAfterTheFailover(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		main, _, host, _ := twoDishes(r, simnet.Link{Delay: 20 * ms})
+		main.site.Unplug(true)
+		time.Sleep(2500 * ms)
+		r.locked(func() {
+			if host.silences == 0 {
+				r.Error("the host still counts on it as its backup")
+			}
+		})
+	})
+}
+
 func TestRainFadeIsFilled(t *testing.T) {
 	for _, fills := range []bool{true, false} {
 		for _, share := range []float64{0.02, 0.3, 1} {

@@ -192,7 +192,7 @@ func (p *pull) tick(now time.Time) {
 		return
 	}
 	limit := idleLost
-	if p.inputs != nil {
+	if p.inputs != nil || p.heard.Sub(p.flowed) < silence { // it fell silent while it played
 		limit = playingLost
 	}
 	again := p.watch(p, limit+4*p.gauge.roundTrip(), now)

@@ -69,6 +69,7 @@ type testNode struct {
 	tracks      []*sequence.Track
 	fade        float64
 	switches    []Switched
+	silences    int
 }
 
 func (r *rig) node(link simnet.Link, config Config) *testNode {
@@ -92,8 +93,11 @@ func (r *rig) node(link simnet.Link, config Config) *testNode {
 	r.jobs.Go(func() {
 		for r.ctx.Err() == nil {
 			for _, event := range n.Events(r.ctx) {
-				if switched, ok := event.(Switched); ok {
-					r.locked(func() { n.switches = append(n.switches, switched) })
+				switch event := event.(type) {
+				case Switched:
+					r.locked(func() { n.switches = append(n.switches, event) })
+				case Silent:
+					r.locked(func() { n.silences++ })
 				}
 			}
 		}
