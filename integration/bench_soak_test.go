@@ -71,7 +71,10 @@ func BenchmarkSoak(b *testing.B) {
 	}
 
 	b.ReportMetric(0, "ns/op")
-	b.Logf("%d peers were restarted; the steady host had %v", restarts, sink.Result())
+	r := sink.Result()
+	if b.Logf("%d peers were restarted; the steady host had %v", restarts, r); r.Duplicated+r.Reordered+r.Corrupt > 0 {
+		b.Error("its packets must come once and in order")
+	}
 	for program, all := range scrapes {
 		fifth := len(all) / 5
 		for _, g := range soakGauges {

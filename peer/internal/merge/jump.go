@@ -92,6 +92,10 @@ func (l *Lane) survey(now time.Time, terms Terms, out *Outcome) (best candidate,
 	for _, in := range l.inputs {
 		in.expire(now, terms.Latency, out)
 		index, s, repairing := in.front()
+		for s != nil && l.stale(candidate{in, index, s}) {
+			in.dropBefore(index+1, true)
+			index, s, repairing = in.front()
+		}
 		c := candidate{in, index, s}
 		switch {
 		case repairing:
@@ -112,6 +116,9 @@ func (l *Lane) survey(now time.Time, terms Terms, out *Outcome) (best candidate,
 	}
 	if best.slot == nil && doubted.slot != nil {
 		ripe := doubted.At.Add(doubtHold)
+		if !l.log.IsRTP(l.id) { // only a known packet can prove it old, and a backlog takes time
+			ripe = doubted.At.Add(max(doubtHold, terms.Latency))
+		}
 		if stalled := l.advanced.Add(quiet); stalled.After(ripe) {
 			ripe = stalled
 		}
@@ -135,18 +142,34 @@ func (in *Input) expire(now time.Time, latency time.Duration, out *Outcome) {
 	}
 }
 
-// doubtful reports whether a packet may lie before the tail: in a gap that the
-// lane has jumped already, or before all that it holds.
-func (l *Lane) doubtful(c candidate) bool {
+// inStep reports whether a packet is sure to come after the tail.
+func (l *Lane) inStep(c candidate) bool {
 	tail := l.log.Tail(l.id)
-	if c.in.last == tail || c.Prev == tail || tail == 0 || l.id.IsControl() {
+	return c.in.last == tail || c.Prev == tail || tail == 0 || l.id.IsControl()
+}
+
+// adrift reports whether an input may be in a gap that the lane has jumped
+// already, or before all that the lane holds.
+func (l *Lane) adrift(in *Input) bool {
+	at, known := l.log.Find(l.id, in.last)
+	return !known || buffer.Before(at, l.lastJump)
+}
+
+// stale reports whether RTP confirms that a packet lies before the tail.
+func (l *Lane) stale(c candidate) bool {
+	distance, ok := l.fromTail(c.slot)
+	return ok && distance <= 0 && !l.inStep(c) && l.adrift(c.in)
+}
+
+// doubtful reports whether a packet may lie before the tail.
+func (l *Lane) doubtful(c candidate) bool {
+	if l.inStep(c) {
 		return false
 	}
 	if distance, ok := l.fromTail(c.slot); ok {
 		return distance <= 0
 	}
-	at, known := l.log.Find(l.id, c.in.last)
-	return !known || buffer.Before(at, l.lastJump)
+	return l.adrift(c.in)
 }
 
 // earlier reports whether a comes before b in the stream.

@@ -87,3 +87,27 @@ func TestAHoleIsWaitedForUntilTheLatencyIsUp(t *testing.T) {
 		t.Errorf("it went on with %+v, and counted %+v", e, tally.Count(Path))
 	}
 }
+
+func TestWhatWasGivenUpIsNotTakenLater(t *testing.T) {
+	now, log := time.Unix(1e9, 0), buffer.New([]bool{true})
+	lane, terms := NewLane(0, log, new(Tally)), Terms{Latency: time.Second}
+	feed := func(in *Input, frames []envelope.Media) {
+		for i := range frames {
+			now = now.Add(100 * time.Millisecond)
+			in.Put(&frames[i], now)
+			lane.Advance(now, terms)
+		}
+	}
+	first := lane.Attach(0, 0, now)
+	feed(first, heardBy([]int{1, 2, 9}, 0))
+	lane.Detach(first)
+	// The next relayer lags, and is slow to bring what lies in the gap.
+	feed(lane.Attach(2, 2, now), heardBy([]int{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}, 0)[2:])
+	var got []stream.ID
+	for i := range log.Next(0) {
+		got = append(got, log.At(0, i).ID)
+	}
+	if want := []stream.ID{1, 2, 9, 10}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
