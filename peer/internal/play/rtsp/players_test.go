@@ -49,16 +49,23 @@ func TestPlayersDecodeAcrossRestarts(t *testing.T) {
 				t.Error("the stream is still held after the player has left")
 			}
 		})
-		t.Run("GStreamer "+transport, func(t *testing.T) {
-			t.Parallel()
-			out, _ := playtest.Run(t, "gst-launch-1.0", strings.Fields("-v rtspsrc latency=200 name=s protocols="+transport+" location="+elementary+
-				" s. ! rtph264depay ! avdec_h264 ! identity eos-after=71 ! fakesink silent=false name=pictures"+
-				" s. ! rtpmp4gdepay ! avdec_aac ! identity eos-after=111 ! fakesink silent=false name=sounds")...)
-			pictures, sounds := strings.Count(out, "pictures: last-message = chain"), strings.Count(out, "sounds: last-message = chain")
-			if pictures < 52 || sounds < 100 {
-				t.Errorf("decoded %d pictures and %d frames of sound", pictures, sounds)
-			}
-		})
+		// Each track has a player of its own, since the first branch to end may stop the other.
+		for _, track := range []struct {
+			name, decode string
+			want         int
+		}{
+			{"pictures", "rtph264depay ! avdec_h264 ! identity eos-after=71", 52},
+			{"sound", "rtpmp4gdepay ! avdec_aac ! identity eos-after=111", 100},
+		} {
+			t.Run("GStreamer "+transport+" "+track.name, func(t *testing.T) {
+				t.Parallel()
+				out, _ := playtest.Run(t, "gst-launch-1.0", strings.Fields("-v rtspsrc latency=200 protocols="+transport+" location="+elementary+
+					" ! "+track.decode+" ! fakesink silent=false name=sink")...)
+				if got := strings.Count(out, "sink: last-message = chain"); got < track.want {
+					t.Errorf("decoded %d frames, want %d", got, track.want)
+				}
+			})
+		}
 	}
 	t.Run("ffmpeg TS", func(t *testing.T) {
 		t.Parallel()
