@@ -92,7 +92,7 @@ func (l *Lane) survey(now time.Time, terms Terms, out *Outcome) (best candidate,
 	for _, in := range l.inputs {
 		in.expire(now, terms.Latency, out)
 		index, s, repairing := in.front()
-		for s != nil && l.stale(candidate{in, index, s}) {
+		for s != nil && !repairing && l.stale(candidate{in, index, s}) {
 			in.dropBefore(index+1, true)
 			index, s, repairing = in.front()
 		}
@@ -148,17 +148,28 @@ func (l *Lane) inStep(c candidate) bool {
 	return c.in.last == tail || c.Prev == tail || tail == 0 || l.id.IsControl()
 }
 
-// adrift reports whether an input may be in a gap that the lane has jumped
-// already, or before all that the lane holds.
-func (l *Lane) adrift(in *Input) bool {
+// place returns the lane's entry that an input goes on from, or nil, and
+// whether the lane has jumped a gap since.
+func (l *Lane) place(in *Input) (from *buffer.Entry, jumped bool) {
 	at, known := l.log.Find(l.id, in.last)
-	return !known || buffer.Before(at, l.lastJump)
+	if !known {
+		return nil, false
+	}
+	return l.log.At(l.id, at), buffer.Before(at, l.lastJump)
 }
 
-// stale reports whether RTP confirms that a packet lies before the tail.
+// stale reports whether RTP confirms that a packet lies in a gap that the lane
+// has jumped. One that is merely behind the tail may be from after a restart.
 func (l *Lane) stale(c candidate) bool {
-	distance, ok := l.fromTail(c.slot)
-	return ok && distance <= 0 && !l.inStep(c) && l.adrift(c.in)
+	if distance, ok := l.fromTail(c.slot); !ok || distance > 0 || l.inStep(c) {
+		return false
+	}
+	from, jumped := l.place(c.in)
+	if !jumped {
+		return false
+	}
+	distance, ok := rtpDistance(from.Data, c.Data)
+	return ok && distance > 0
 }
 
 // doubtful reports whether a packet may lie before the tail.
@@ -169,7 +180,8 @@ func (l *Lane) doubtful(c candidate) bool {
 	if distance, ok := l.fromTail(c.slot); ok {
 		return distance <= 0
 	}
-	return l.adrift(c.in)
+	from, jumped := l.place(c.in)
+	return from == nil || jumped
 }
 
 // earlier reports whether a comes before b in the stream.

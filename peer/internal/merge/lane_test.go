@@ -111,3 +111,25 @@ func TestWhatWasGivenUpIsNotTakenLater(t *testing.T) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
+
+func TestARestartIsTakenThoughItsFirstPacketComesLast(t *testing.T) {
+	now, log := time.Unix(1e9, 0), buffer.New([]bool{true})
+	lane, terms := NewLane(0, log, new(Tally)), Terms{Latency: time.Second}
+	first := lane.Attach(0, 0, now)
+	for _, frame := range heardBy([]int{1, 2, 3}, 0) {
+		first.Put(&frame, now)
+	}
+	lane.Advance(now, terms)
+	lane.Detach(first)
+	again, next := heardBy([]int{1, 2, 3}, 0), lane.Attach(0, 0, now) // the same numbers, with other content
+	for _, i := range []int{1, 2, 0} {
+		if again[i].ID, again[i].Prev = again[i].ID+3, again[i].Prev+3; i == 0 {
+			again[i].Flags = envelope.Gap
+		}
+		next.Put(&again[i], now)
+		lane.Advance(now, terms)
+	}
+	if log.Next(0) != 6 {
+		t.Errorf("the lane has %d packets of 6", log.Next(0))
+	}
+}
