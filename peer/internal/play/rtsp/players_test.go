@@ -3,9 +3,11 @@ package rtsp
 import (
 	"context"
 	"net"
+	"os/exec"
 	"strings"
 	"testing"
 
+	"charms/internal/testenv"
 	"charms/peer/internal/play/playtest"
 )
 
@@ -59,10 +61,13 @@ func TestPlayersDecodeAcrossRestarts(t *testing.T) {
 		} {
 			t.Run("GStreamer "+transport+" "+track.name, func(t *testing.T) {
 				t.Parallel()
-				out, _ := playtest.Run(t, "gst-launch-1.0", strings.Fields("-v rtspsrc latency=200 protocols="+transport+" location="+elementary+
-					" ! "+track.decode+" ! fakesink silent=false name=sink")...)
-				if got := strings.Count(out, "sink: last-message = chain"); got < track.want {
-					t.Errorf("decoded %d frames, want %d", got, track.want)
+				ctx, cancel := context.WithTimeout(t.Context(), playtest.Patience)
+				defer cancel()
+				pipeline := "-v rtspsrc latency=200 protocols=" + transport + " location=" + elementary + " ! " + track.decode + " ! fakesink silent=false name=sink"
+				// Its exit status tells nothing: on its way out, it may cancel its own PAUSE and call that an error.
+				out, err := exec.CommandContext(ctx, testenv.Program(t, "gst-launch-1.0"), strings.Fields(pipeline)...).Output()
+				if got := strings.Count(string(out), "sink: last-message = chain"); got < track.want {
+					t.Errorf("decoded %d frames, want %d (%v)", got, track.want, err)
 				}
 			})
 		}
