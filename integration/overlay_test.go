@@ -67,6 +67,23 @@ func TestANewBackupFollowsAFailover(t *testing.T) {
 	})
 }
 
+func TestAHostThatLostBothRelayersIsGivenOneThatHoldsWhatItMissed(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		main, backup, room := twoDishes(w)
+		far := behindNAT
+		far.Link.Delay *= 6
+		w.host("old", far)
+		time.Sleep(8 * time.Second)
+		for _, other := range []*worldNode{main, backup} {
+			w.net.Partition(room.machine.Site(), other.machine.Site(), true)
+		}
+		time.Sleep(500 * time.Millisecond)
+		w.host("young", behindNAT)
+		time.Sleep(15 * time.Second)
+		w.whole(room, 10*time.Second)
+	})
+}
+
 func TestAStoppedRelayerHandsItsHostsOverFirst(t *testing.T) {
 	inWorld(t, 1, thin, func(w *world) {
 		main, _, room := twoDishes(w)

@@ -209,7 +209,7 @@ func (v backupSurvey) weigh(r *seat) bool {
 		return false
 	}
 	c := v.price(r, way, nil)
-	c.cost += min(r.riskCost(way), costAiling)
+	c.cost += min(r.riskCost(way), costAiling) + r.youthCost(h)
 	v.keep(c)
 	return c.reserved && way.plain()
 }

@@ -21,6 +21,7 @@ const (
 	costAiling      = 150 // its own feed is in trouble
 	costReserve     = 300 // the host would take room that backups count on
 	costTooDeep     = 600
+	costTooYoung    = 700 // it lacks what a host without a main has missed
 	costNarrowPath  = 800
 	costDeaf        = 2000 // a dish that hears nothing while another does
 	bonusOpen       = 8    // a link to it is open already
@@ -32,6 +33,9 @@ const (
 	looksPerList    = 256 // bounds the relayers of one level that a search looks at
 	choicesPerLevel = 12  // … and those that it weighs
 )
+
+// lostWithin is how long a main may have been silent before it is reported lost.
+const lostWithin = 4 * time.Second
 
 // choice is a relayer that a host could be given. The zero value is none.
 type choice struct {
@@ -164,6 +168,7 @@ func (v *survey) weighMain(r *seat, limit int) bool {
 	}
 	c := choice{relayer: r, route: way, reserved: r.spare(share, true).holds(reserve.plus(one))}
 	c.cost = depthCost(r.depth, limit, c.reserved) + o.linkCost(r, h, up, way.local) + r.riskCost(way)
+	c.cost += r.youthCost(h)
 	if up != nil && up.state == protocol.Active {
 		c.cost -= bonusOpen
 		if h.main == nil {
@@ -207,6 +212,14 @@ func (s *seat) riskCost(way route) int {
 		cost += costAiling
 	}
 	return cost
+}
+
+// youthCost weighs a relayer that cannot hold what a host has missed since it lost its main.
+func (s *seat) youthCost(h *seat) int {
+	if h.lostMain != "" && !s.source && s.offeredAt.After(h.depthSince.Add(-lostWithin)) {
+		return costTooYoung
+	}
+	return 0
 }
 
 // covers reports whether an admin has put an address into the node's footprint.

@@ -32,6 +32,7 @@ type seat struct {
 	carried bool
 	// offered is set once the node has said that it has the stream.
 	offered   bool
+	offeredAt time.Time
 	requested bool
 	// subscribed is set while the last resort is needed, and idleSince once it feeds nobody.
 	subscribed bool

@@ -66,7 +66,7 @@ const (
 func (o *Overlay) offer(n *node, m *protocol.Offer, how occasion) {
 	if !m.Source {
 		if s := n.seat(m.Stream); s != nil && s.wants() {
-			s.offered = true
+			s.offered, s.offeredAt = true, o.now
 			o.beginTrial(s)
 			o.refresh(n)
 			o.touch(s)
