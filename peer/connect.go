@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"charms/internal/control"
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -53,7 +54,7 @@ func (n *node) stayConnected(ctx context.Context) error {
 			complained = time.Now()
 			n.log.Warn("no contact with the server; streams go on, and the peer keeps trying", "error", err)
 		}
-		if !sleep(ctx, wait/2+rand.N(wait/2)) {
+		if when.Sleep(ctx, wait/2+rand.N(wait/2)) != nil {
 			return nil
 		}
 		wait = min(2*wait, maxRedial)

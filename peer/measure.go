@@ -11,6 +11,7 @@ import (
 
 	"charms/bwprobe"
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer/internal/state"
 	"charms/protocol"
 )
@@ -55,7 +56,7 @@ func (n *node) keepMeasuring(ctx context.Context) error {
 		}
 		n.sendProfile()
 		n.mu.Unlock()
-		if !sleep(ctx, wait) {
+		if when.Sleep(ctx, wait) != nil {
 			return nil
 		}
 	}
@@ -99,7 +100,7 @@ func (n *node) awaitGrant(ctx context.Context) (*protocol.MeasureGrant, error) {
 		case grant := <-n.grants:
 			return grant, nil
 		case <-ended:
-			sleep(ctx, minRedial) // until the node has seen it end
+			_ = when.Sleep(ctx, minRedial) // until the node has seen it end
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

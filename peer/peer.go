@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -89,23 +90,11 @@ func (n *node) leave(ctx context.Context) {
 	n.log.Info("stopping, once the hosts have moved to other relayers", "hosts", hosts)
 	ctx, cancel := context.WithTimeout(ctx, handOver)
 	defer cancel()
-	for hosts > 0 && sleep(ctx, handOverPoll) {
+	for hosts > 0 && when.Sleep(ctx, handOverPoll) == nil {
 		hosts, _ = n.engine.Load()
 	}
 	if hosts > 0 {
 		n.log.Warn("some hosts found no other relayer, and now lose the stream", "hosts", hosts)
-	}
-}
-
-// sleep reports whether the time passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/relay"
 	"charms/protocol"
 )
@@ -18,7 +19,7 @@ type reporter struct {
 }
 
 func (n *node) keepHouse(ctx context.Context) error {
-	for sleep(ctx, houseKeeping) {
+	for when.Sleep(ctx, houseKeeping) == nil {
 		n.mu.Lock()
 		now := time.Now()
 		n.review(now)

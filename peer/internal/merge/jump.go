@@ -3,6 +3,7 @@ package merge
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 )
@@ -41,9 +42,7 @@ type Outcome struct {
 }
 
 func (o *Outcome) wakeBy(t time.Time) {
-	if o.Wake.IsZero() || t.Before(o.Wake) {
-		o.Wake = t
-	}
+	o.Wake = when.Sooner(o.Wake, t)
 }
 
 // candidate is a packet that the lane could jump to.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 )
@@ -153,9 +154,9 @@ func (m *Mesh) failure(now time.Time, l *link) error {
 	case l.tunnelAt.IsZero():
 		return errNoAnswer
 	case now.Before(l.tunnelAt):
-		l.due = earlier(l.due, l.tunnelAt)
+		l.due = when.Sooner(l.due, l.tunnelAt)
 	case now.Before(giveUp):
-		l.due = earlier(l.due, giveUp)
+		l.due = when.Sooner(l.due, giveUp)
 	default:
 		return fmt.Errorf("UDP does not pass, and neither does the tunnel to the server: %w", m.tunnel.trouble())
 	}

@@ -19,6 +19,7 @@ import (
 
 	"charms/internal/control"
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 )
@@ -247,7 +248,7 @@ func (m *Mesh) tick(now time.Time) {
 
 // wakeAt asks for a tick no later than t. The zero time asks for nothing.
 func (m *Mesh) wakeAt(t time.Time) {
-	m.due = earlier(m.due, t)
+	m.due = when.Sooner(m.due, t)
 }
 
 // onGrid puts off a distant time to the next point of the idle grid.
@@ -256,14 +257,6 @@ func (m *Mesh) onGrid(now, t time.Time) time.Time {
 		return t
 	}
 	return m.epoch.Add((t.Sub(m.epoch) + idleGrid - 1).Truncate(idleGrid))
-}
-
-// earlier returns the earlier of two times, of which the zero time means never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
 }
 
 func (m *Mesh) shutDown() {

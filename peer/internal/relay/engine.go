@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer/internal/envelope"
 	"charms/protocol"
 )
@@ -175,22 +176,7 @@ func (e *Engine) unlock() {
 }
 
 // wakeBy asks for a tick no later than t; the zero time asks for none.
-func (e *Engine) wakeBy(t time.Time) { e.wake = sooner(e.wake, t) }
-
-// sooner returns the earlier of two deadlines, where zero is never.
-func sooner(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
-}
+func (e *Engine) wakeBy(t time.Time) { e.wake = when.Sooner(e.wake, t) }
 
 // passed reports whether t has come, and otherwise asks for a tick then.
 func (e *Engine) passed(t, now time.Time) bool {
@@ -204,7 +190,7 @@ func (e *Engine) passed(t, now time.Time) bool {
 // overdue is passed, for something that should have arrived by t.
 func (e *Engine) overdue(t, now time.Time) bool {
 	if e.excused.After(t) {
-		t = sooner(e.excused, t.Add(silence))
+		t = when.Sooner(e.excused, t.Add(silence))
 	}
 	return e.passed(t, now)
 }

@@ -5,6 +5,7 @@ import (
 
 	"charms/bwprobe"
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/stream"
@@ -86,7 +87,7 @@ func (f *feed) tick(now time.Time) {
 	for _, size := range f.mtu.tries(f.rtt, f.playing, now) {
 		f.sendPadding(size)
 	}
-	f.due = sooner(f.due, f.mtu.next)
+	f.due = when.Sooner(f.due, f.mtu.next)
 	if silence := now.Sub(f.heard); f.playing && silence > hostGone+2*f.rtt {
 		f.stop()
 	} else if f.playing && silence > hostStalled {
@@ -101,7 +102,7 @@ func (f *feed) tick(now time.Time) {
 		if !now.Before(f.beatAt) {
 			f.sendBeat(now)
 		}
-		f.due = sooner(f.due, f.beatAt)
+		f.due = when.Sooner(f.due, f.beatAt)
 	}
 	f.engine.wakeBy(f.due)
 }
@@ -147,7 +148,7 @@ func (f *feed) pumpLane(lane stream.Lane, now time.Time) {
 }
 
 func (f *feed) wakeBy(t time.Time) {
-	f.due = sooner(f.due, t)
+	f.due = when.Sooner(f.due, t)
 	f.engine.wakeBy(t)
 }
 
@@ -163,7 +164,7 @@ func (f *feed) sendPart(lane stream.Lane, index uint32, e *buffer.Entry, part, p
 	f.mtu.sent(len(datagram), now)
 	if f.beatAt, f.beatOn = now.Add(heartbeat), f.stream.channels[lane]; now.Before(f.lossyUntil) {
 		// A stream without pauses gets Beats too, in case all its large datagrams vanish.
-		f.beatAt = sooner(now.Add(burstEnd), f.lastBeat.Add(heartbeat))
+		f.beatAt = when.Sooner(now.Add(burstEnd), f.lastBeat.Add(heartbeat))
 	}
 	f.stream.relayed += int64(to - from)
 }

@@ -1,6 +1,10 @@
 package relay
 
-import "time"
+import (
+	"time"
+
+	"charms/internal/when"
+)
 
 const (
 	// A relayer with at least gatherHosts waits up to gatherWait for the rest
@@ -35,7 +39,7 @@ func (g *gatherer) arrived(midPicture bool, now time.Time) {
 	case !midPicture:
 		g.until = time.Time{}
 	case g.misses < gatherMisses:
-		g.unfinished, g.until = now, sooner(g.until, now.Add(gatherWait))
+		g.unfinished, g.until = now, when.Sooner(g.until, now.Add(gatherWait))
 	default:
 		g.unfinished, g.until = now, time.Time{}
 	}

@@ -3,6 +3,7 @@ package relay
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/mesh"
 	"charms/peer/internal/stream"
@@ -121,7 +122,7 @@ func (l *link) signal(body protocol.Body) { l.send(signalling, l.signalFrame(bod
 // watch raises Silent once a link has been unheard for limit. It returns when
 // to call it again, or zero if the link is gone.
 func (l *link) watch(self end, limit time.Duration, now time.Time) time.Time {
-	if due := later(l.heard.Add(limit), l.toldSilent.Add(time.Second)); now.Before(due) {
+	if due := when.Later(l.heard.Add(limit), l.toldSilent.Add(time.Second)); now.Before(due) {
 		return due
 	}
 	if now.Sub(l.heard) > forsaken {

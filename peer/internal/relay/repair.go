@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/merge"
 	"charms/peer/internal/stream"
@@ -80,7 +81,7 @@ func (p *pull) planRepair(missing uint64, now time.Time) (plan repairPlan) {
 		in.Silent = silent
 		lane := stream.Lane(id)
 		for index, hole := range in.Holes() {
-			r.oldest = sooner(r.oldest, hole.Noticed)
+			r.oldest = when.Sooner(r.oldest, hole.Noticed)
 			switch {
 			case silent || len(plan.asks) >= maxAsks || !p.engine.passed(p.askAt(hole, now), now):
 			case rest && p.stream.channels[lane] == videoRTP:
@@ -95,7 +96,7 @@ func (p *pull) planRepair(missing uint64, now time.Time) (plan repairPlan) {
 	// A datagram went missing, and no hole shows which: the relayer's Beat will.
 	if missing <= r.reported {
 		r.reported, r.unexplained = missing, time.Time{}
-	} else if r.unexplained = sooner(r.unexplained, now); r.oldest.IsZero() && !rest && p.engine.passed(r.unexplained.Add(unexplainedWait), now) {
+	} else if r.unexplained = when.Sooner(r.unexplained, now); r.oldest.IsZero() && !rest && p.engine.passed(r.unexplained.Add(unexplainedWait), now) {
 		plan.copies = max(plan.copies, 1)
 	}
 

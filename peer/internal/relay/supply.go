@@ -3,6 +3,7 @@ package relay
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/merge"
 	"charms/protocol"
 )
@@ -128,7 +129,7 @@ func since(began time.Time, holds bool, now time.Time) time.Time {
 	if !holds {
 		return time.Time{}
 	}
-	return sooner(began, now)
+	return when.Sooner(began, now)
 }
 
 // bestHelper returns the best link that plays well beside the primary, or nil.
@@ -247,7 +248,7 @@ func (s *liveStream) verdict(helper *pull, now time.Time) protocol.Cause {
 	case !main.open:
 	case main.silent(now) && helper.heard.Sub(main.heard) >= silentFor:
 		return protocol.CauseSilence
-	case main.silent(now) && now.Sub(later(main.flowed, main.playedAt)) >= starvedFor:
+	case main.silent(now) && now.Sub(when.Later(main.flowed, main.playedAt)) >= starvedFor:
 		return protocol.CauseStarved
 	case main.loops() || main.refusals > 3, lasted(s.starvedSince, starvedFor) && helper.delivering(now):
 		return protocol.CauseStarved
@@ -272,7 +273,7 @@ func (s *liveStream) dismiss(now time.Time) {
 		if harms {
 			p.sharedUntil = now.Add(sharedRest)
 		}
-		if harms || p.loops() || s.engine.passed(later(s.troubleAt, p.playedAt).Add(goodSpell), now) {
+		if harms || p.loops() || s.engine.passed(when.Later(s.troubleAt, p.playedAt).Add(goodSpell), now) {
 			p.pause(now)
 		}
 	}

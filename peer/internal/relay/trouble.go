@@ -3,6 +3,7 @@ package relay
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/merge"
 	"charms/peer/internal/stream"
 )
@@ -44,7 +45,7 @@ func (s *liveStream) starved(now time.Time) (primary, all bool) {
 		if stream.Lane(id).IsControl() {
 			continue
 		}
-		heard = later(heard, in.Heard())
+		heard = when.Later(heard, in.Heard())
 		r := &s.rhythms[id]
 		if limit, regular := r.overdue(least); regular && now.Sub(r.at) < limit+starvedSpell && s.engine.overdue(in.Heard().Add(limit), now) {
 			primary, all = true, all || s.engine.passed(r.at.Add(limit), now)

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 )
@@ -56,7 +57,7 @@ func (o *Overlay) placeBackup(h *seat) {
 	if kept.price() >= costDoubtful && h.backupRetry.tries == 0 {
 		h.backupRetry.at = time.Time{}
 	}
-	if len(h.ups) >= maxUps || !o.reached(h, later(h.backupRetry.at, h.node.restUntil)) {
+	if len(h.ups) >= maxUps || !o.reached(h, when.Later(h.backupRetry.at, h.node.restUntil)) {
 		return
 	}
 	c := v.findBackup()

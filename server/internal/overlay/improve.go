@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -79,7 +80,7 @@ func (o *Overlay) improve(h *seat) {
 func (o *Overlay) movable(h *seat) bool {
 	n := h.node
 	return n.ready && !n.suspect && !n.leaving && n.narrowUntil.IsZero() && h.main != nil && h.next == nil && h.depth != unrooted &&
-		!h.stream.swap.involves(h) && o.reached(h, later(h.movedAt.Add(moveEvery), n.restUntil))
+		!h.stream.swap.involves(h) && o.reached(h, when.Later(h.movedAt.Add(moveEvery), n.restUntil))
 }
 
 // runTrial takes the next step of a round of probes, and reports whether one is under way.

@@ -3,6 +3,7 @@ package overlay
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -76,8 +77,8 @@ func (o *Overlay) releaseLastResort(r *seat) {
 		r.idleSince = time.Time{}
 		return
 	}
-	r.idleSince = earlier(r.idleSince, o.now)
-	if o.reached(r, later(r.idleSince.Add(lastResortLinger), o.settling)) {
+	r.idleSince = when.Sooner(r.idleSince, o.now)
+	if o.reached(r, when.Later(r.idleSince.Add(lastResortLinger), o.settling)) {
 		o.vacate(r, "no host needs the last resort")
 		o.send(r.node, &protocol.Subscribe{Stream: r.stream.name, Off: true})
 	}

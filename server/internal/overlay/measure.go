@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -82,7 +83,7 @@ func (o *Overlay) grantTurns() time.Time {
 	m.stirred = false
 	var next time.Time
 	for _, t := range m.turns {
-		next = earlier(next, t.until)
+		next = when.Sooner(next, t.until)
 	}
 	return next
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 	"unicode"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/live"
 )
@@ -157,7 +158,7 @@ func (o *Overlay) takeStreamReport(s *seat, report protocol.StreamReport) {
 			}
 		}
 	case report.Health == protocol.Degraded || report.Health == protocol.Silent && st.sounding:
-		s.troubleFrom, s.troubleTo = earlier(s.troubleFrom, o.now), o.now
+		s.troubleFrom, s.troubleTo = when.Sooner(s.troubleFrom, o.now), o.now
 		o.touch(s)
 	default:
 		s.troubleFrom = time.Time{}

@@ -20,6 +20,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/clock"
 	"charms/server/internal/live"
@@ -125,7 +126,7 @@ func (o *Overlay) Settle(now time.Time) time.Time {
 	if !now.Before(o.scheduleAt) {
 		o.runSchedule()
 	}
-	next := earlier(o.scheduleAt, o.grantTurns())
+	next := when.Sooner(o.scheduleAt, o.grantTurns())
 	for i := len(o.stirred.items) - 1; i >= 0; i-- {
 		if st := o.stirred.items[i]; !now.Before(st.serveAt) {
 			o.stirred.remove(st)
@@ -140,10 +141,10 @@ func (o *Overlay) Settle(now time.Time) time.Time {
 		o.review(heap.Pop(&o.due).(*seat))
 	}
 	if len(o.due) > 0 {
-		next = earlier(next, o.due[0].due)
+		next = when.Sooner(next, o.due[0].due)
 	}
 	for _, st := range o.stirred.items {
-		next = earlier(next, later(now, st.serveAt))
+		next = when.Sooner(next, when.Later(now, st.serveAt))
 	}
 	return next
 }
@@ -236,19 +237,4 @@ func (o *Overlay) record(n *node, event live.Event) {
 		event.Node, event.Name = n.ID, n.Name
 	}
 	o.config.Recorder.Event(event)
-}
-
-// earlier takes the zero time for never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 	"charms/server/internal/live"
@@ -92,7 +93,7 @@ func (o *Overlay) addStream(p *live.Picture, st *stream) {
 			continue
 		}
 		w := live.Waiting{
-			Stream: st.name, Host: n.ID, Name: n.Name, Since: later(s.waitingSince, n.since),
+			Stream: st.name, Host: n.ID, Name: n.Name, Since: when.Later(s.waitingSince, n.since),
 			Reason: cmp.Or(s.reason, "a relayer is being looked for"),
 		}
 		if v.Waiting++; v.Waiting == 1 {

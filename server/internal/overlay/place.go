@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -47,7 +48,7 @@ func (o *Overlay) placeMain(h *seat) {
 // placeFirst finds a main for a host that has none, and reports whether it did.
 func (o *Overlay) placeFirst(h *seat) bool {
 	st := h.stream
-	h.waitingSince = earlier(h.waitingSince, o.now)
+	h.waitingSince = when.Sooner(h.waitingSince, o.now)
 	if st.dishes.len() == 0 {
 		o.wait(h, "no relayer offers this stream yet")
 		return false
@@ -213,7 +214,7 @@ func (o *Overlay) inherit(h *seat) {
 
 // wait queues a host, and tells it why if that is news.
 func (o *Overlay) wait(h *seat, reason string) {
-	h.waitingSince = earlier(h.waitingSince, o.now)
+	h.waitingSince = when.Sooner(h.waitingSince, o.now)
 	h.stream.queue.add(h, h.slots(o.config.UplinkShare))
 	if reason != h.reason {
 		h.reason = reason

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -155,7 +156,7 @@ func (o *Overlay) adopt(n, other *node, claim *protocol.SessionState, agreed boo
 		o.setFeeds(host, s, nil)
 	}
 	host.trial = trial{from: o.now.Add(spread(host.node, trialEvery))}
-	o.settling = earlier(o.now.Add(settleAfter), o.started.Add(settleWithin))
+	o.settling = when.Sooner(o.now.Add(settleAfter), o.started.Add(settleWithin))
 	o.config.Recorder.SessionOpened(s.view())
 	return true
 }

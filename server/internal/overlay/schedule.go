@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/clock"
 	"charms/server/internal/live"
@@ -83,7 +84,7 @@ func (o *Overlay) runSchedule() {
 				o.timeBooking(b, left) // the clock was set back
 			}
 		case opensIn > 0:
-			next = earlier(next, o.now.Add(opensIn))
+			next = when.Sooner(next, o.now.Add(opensIn))
 		case left > 0:
 			o.version++
 			o.timeBooking(b, left)
@@ -91,7 +92,7 @@ func (o *Overlay) runSchedule() {
 			o.tellBooked(b)
 		}
 		if o.now.Before(b.endsAt) {
-			next = earlier(next, b.endsAt)
+			next = when.Sooner(next, b.endsAt)
 		} else if b.running() {
 			over = append(over, b)
 		}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 	"charms/server/internal/live"
@@ -249,7 +250,7 @@ func (o *Overlay) expireSessions(h *seat) {
 			if h.downs.len() > 0 && !s.fill {
 				after = forgetInnerAfter
 			}
-			if o.reached(h, later(h.node.since, relayer.since).Add(after)) {
+			if o.reached(h, when.Later(h.node.since, relayer.since).Add(after)) {
 				o.close(s, "both ends have left")
 			}
 			continue

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/live"
 )
@@ -232,7 +233,7 @@ func (o *Overlay) settleRate(st *stream) {
 	case !sounding || best > rate-rate/10:
 		st.lowSince = time.Time{}
 	default:
-		st.lowSince = earlier(st.lowSince, o.now)
+		st.lowSince = when.Sooner(st.lowSince, o.now)
 		if o.reached(st.dishes.items[0], st.lowSince.Add(rateHold)) {
 			rate, st.lowSince = best, time.Time{}
 		}

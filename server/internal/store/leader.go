@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"charms/internal/when"
 )
 
 // Servers that share PostgreSQL choose a leader by an advisory lock, held on a
@@ -48,7 +50,7 @@ func (s *Store) Lead(ctx context.Context) (leading context.Context, resign func(
 			s.log.Warn("cannot reach the database to ask for the lead; trying again", "error", s.explain(err))
 			warned = true
 		}
-		if err := sleep(ctx, heartbeatEvery); err != nil {
+		if err := when.Sleep(ctx, heartbeatEvery); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -83,7 +85,7 @@ func (s *Store) tryToLead(ctx context.Context) (context.Context, func(), error) 
 		hangUp()
 	}()
 	resign := func() { end(nil); <-done }
-	if err = sleep(leading, leaseValid+leaseMargin); err == nil {
+	if err = when.Sleep(leading, leaseValid+leaseMargin); err == nil {
 		err = s.skipChanges(leading)
 	}
 	if err != nil {
@@ -104,7 +106,7 @@ func awaitLock(ctx context.Context, conn *pgx.Conn) (time.Time, error) {
 		if err != nil || won {
 			return asked, err
 		}
-		if err := sleep(ctx, heartbeatEvery); err != nil {
+		if err := when.Sleep(ctx, heartbeatEvery); err != nil {
 			return asked, err
 		}
 	}
@@ -114,7 +116,7 @@ func awaitLock(ctx context.Context, conn *pgx.Conn) (time.Time, error) {
 func keepLease(ctx context.Context, conn *pgx.Conn, renewed time.Time) error {
 	for {
 		lease, cancel := context.WithDeadline(ctx, renewed.Add(leaseValid))
-		err := sleep(lease, heartbeatEvery)
+		err := when.Sleep(lease, heartbeatEvery)
 		if err == nil {
 			renewed = time.Now()
 			err = conn.Ping(lease)
@@ -123,16 +125,5 @@ func keepLease(ctx context.Context, conn *pgx.Conn, renewed time.Time) error {
 		if err != nil {
 			return fmt.Errorf("%w: %w", errLeadLost, err)
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }

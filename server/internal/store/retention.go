@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"strconv"
 	"time"
+
+	"charms/internal/when"
 )
 
 const (
@@ -24,7 +26,7 @@ const (
 
 func (s *Store) keepTidy(ctx context.Context) {
 	trouble := trouble{log: s.log, what: "pruning history"}
-	for pause := tidyDelay; sleep(ctx, pause) == nil; pause = tidyEvery {
+	for pause := tidyDelay; when.Sleep(ctx, pause) == nil; pause = tidyEvery {
 		cautious, _ := s.lookAtClock()
 		if err := s.tidy(ctx, cautious); ctx.Err() == nil {
 			trouble.note(s.explain(err))
@@ -64,7 +66,7 @@ func (s *Store) repeat(ctx context.Context, step func(context.Context, *sql.Tx) 
 		})
 		cancel()
 		if err == nil && more {
-			err = sleep(ctx, 100*time.Millisecond) // another process's write retries sooner than this
+			err = when.Sleep(ctx, 100*time.Millisecond) // another process's write retries sooner than this
 		}
 		if err != nil {
 			return err

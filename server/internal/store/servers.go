@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -60,7 +61,7 @@ func (s *Store) Register(ctx context.Context, self Contact) error {
 	if s.postgres() {
 		s.workers.Go(func() {
 			trouble := trouble{log: s.log, what: "renewing this server's registration"}
-			for pause := time.Duration(0); sleep(s.life, pause) == nil; pause = renewEvery {
+			for pause := time.Duration(0); when.Sleep(s.life, pause) == nil; pause = renewEvery {
 				if err := s.write(s.life, register); s.life.Err() == nil {
 					trouble.note(err)
 				}

@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"errors"
 	"time"
+
+	"charms/internal/when"
 )
 
 const (
@@ -126,7 +128,7 @@ func (d *database) transact(ctx context.Context, mode durability, do func(contex
 		if began || !errors.Is(classify(err), ErrBusy) || time.Now().After(giveUp) {
 			return err
 		}
-		if sleep(ctx, pause) != nil {
+		if when.Sleep(ctx, pause) != nil {
 			return err
 		}
 	}

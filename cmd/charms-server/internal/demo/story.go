@@ -6,6 +6,8 @@ import (
 	"io"
 	"strings"
 	"time"
+
+	"charms/internal/when"
 )
 
 const (
@@ -83,7 +85,7 @@ func (o *overlay) busiest(ctx context.Context) (index int, ok bool) {
 	for _, r := range o.relayers {
 		r.plug.sent.Store(0)
 	}
-	ok = sleep(ctx, time.Second)
+	ok = when.Sleep(ctx, time.Second) == nil
 	for i, r := range o.relayers {
 		if r.plug.sent.Load() > o.relayers[index].plug.sent.Load() {
 			index = i
@@ -112,7 +114,7 @@ func (s story) awaitAll(ctx context.Context) bool {
 // watch prints the counts at intervals, and reports whether the time ran out before ctx.
 func (s story) watch(ctx context.Context, length, interval time.Duration) bool {
 	for ; length > 0; length -= interval {
-		if !sleep(ctx, min(interval, length)) {
+		if when.Sleep(ctx, min(interval, length)) != nil {
 			return false
 		}
 		parts := make([]string, len(s.hosts))
@@ -148,14 +150,4 @@ func (s story) conclude(deaths int) error {
 			strings.Join(unserved, ", "))
 	}
 	return nil
-}
-
-// sleep reports whether the time ran out before ctx.
-func sleep(ctx context.Context, length time.Duration) bool {
-	select {
-	case <-time.After(length):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/play/remux"
@@ -97,7 +98,7 @@ func (p *playback) run(ctx context.Context) error {
 		if !errors.Is(err, stream.ErrEnded) {
 			return err
 		}
-		if err := sleep(ctx, reopenDelay); err != nil {
+		if err := when.Sleep(ctx, reopenDelay); err != nil {
 			return err
 		}
 	}
@@ -146,16 +147,7 @@ func (p *playback) pace(ctx context.Context, at time.Time) error {
 	if time.Since(at) < backlogAge {
 		return nil
 	}
-	return sleep(ctx, pause)
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
+	return when.Sleep(ctx, pause)
 }
 
 func (p *playback) take(packet stream.Packet) {
