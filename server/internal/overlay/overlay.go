@@ -20,9 +20,9 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"charms/internal/clock"
 	"charms/internal/when"
 	"charms/protocol"
-	"charms/server/internal/clock"
 	"charms/server/internal/live"
 )
 

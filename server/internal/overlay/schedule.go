@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/clock"
 	"charms/internal/when"
 	"charms/protocol"
-	"charms/server/internal/clock"
 	"charms/server/internal/live"
 )
 

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"charms/server/internal/clock"
+	"charms/internal/clock"
 )
 
 // jumpGrace is how long pruning leaves a jump ahead out of account, so that it can be put right.
