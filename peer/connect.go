@@ -79,7 +79,11 @@ func (n *node) connect(ctx context.Context) (*control.Conn, *protocol.Welcome, e
 	}
 	ctx, cancel := context.WithTimeout(ctx, welcomeWait)
 	defer cancel()
-	conn.Send(n.identity.hello())
+	hello := n.identity.hello()
+	if hello.Cookie == "" {
+		hello.Cookie = n.identity.folder.FirstCookie(n.identity.current().Fingerprint)
+	}
+	conn.Send(hello)
 	body, err := conn.Receive(ctx)
 	switch m := body.(type) {
 	case *protocol.Welcome:

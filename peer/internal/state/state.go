@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"charms/internal/control"
 	"charms/internal/statedir"
 	"charms/protocol"
 )
@@ -50,8 +51,9 @@ type file struct {
 
 // Folder is a state folder that this program alone is using.
 type Folder struct {
-	path string
-	lock *statedir.Lock
+	path  string
+	lock  *statedir.Lock
+	first control.FirstJoin
 }
 
 // Open creates and locks the folder, and returns what was last saved in it.
@@ -60,7 +62,7 @@ func Open(dir string) (*Folder, State, error) {
 	if err != nil {
 		return nil, State{}, err
 	}
-	folder := &Folder{path: filepath.Join(dir, fileName), lock: lock}
+	folder := &Folder{path: filepath.Join(dir, fileName), lock: lock, first: control.FirstJoin{Dir: dir}}
 	saved, err := folder.read()
 	if err != nil {
 		_ = lock.Close()
@@ -122,7 +124,15 @@ func (f *Folder) Save(s State) error {
 	if err != nil {
 		return fmt.Errorf("cannot save %s: %w", f.path, err)
 	}
-	return statedir.WriteFile(f.path, append(data, '\n'))
+	if err = statedir.WriteFile(f.path, append(data, '\n')); err == nil && s.Cookie != "" {
+		f.first.Done()
+	}
+	return err
+}
+
+// FirstCookie is what a peer shows a server that has given it no cookie yet.
+func (f *Folder) FirstCookie(server protocol.Fingerprint) protocol.Secret {
+	return f.first.Cookie(server)
 }
 
 // Close lets another program use the folder.

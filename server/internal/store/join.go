@@ -2,7 +2,10 @@ package store
 
 import (
 	"context"
+	"crypto/hmac"
+	"crypto/sha256"
 	"database/sql"
+	"encoding/base32"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -21,14 +24,15 @@ const updatePatience = time.Second
 //
 // A known cookie names its node, and needs no write. Otherwise the secret is
 // traded for a new node, and its cookie is returned. With both, the node takes
-// the invite's rights if they are wider than its own.
+// the invite's rights if they are wider than its own. The same secret with the
+// same unknown cookie is traded once, and gets the same answer ever after.
 //
 // A refusal is ErrBadSecret, ErrBadCookie, ErrRevoked or ErrForbidden, and its
 // text is meant for the peer. After any other error the peer should try again.
 func (s *Store) Join(ctx context.Context, hello protocol.Hello, from netip.Addr) (node Node, cookie protocol.Secret, err error) {
 	hello.Name = strings.TrimSpace(shorten(hello.Name, protocol.MaxNameLength))
 	if hello.Cookie != "" {
-		node, err := scanNode(s.reader.QueryRowContext(ctx, selectNodes+"WHERE cookie_hash = $1", hash(hello.Cookie)))
+		node, err := nodeByCookie(ctx, s.reader, hello.Cookie)
 		switch {
 		case err == nil:
 			node, err = s.rejoin(ctx, node, hello)
@@ -42,20 +46,53 @@ func (s *Store) Join(ctx context.Context, hello protocol.Hello, from netip.Addr)
 	if hello.Secret == "" {
 		return Node{}, "", fail(ErrBadSecret, "this node has not joined yet: give it an invite with --join")
 	}
-	// Strangers are turned away by a read, so that they cannot fill the queue.
-	if _, err := usableInvite(ctx, s.reader, hello.Secret, hello.Role); err != nil {
-		return Node{}, "", s.explain(err)
+	cookie = cookieFor(hello)
+	if node, err = s.trade(ctx, hello, cookie, from); err != nil {
+		return Node{}, "", err
+	}
+	return node, cookie, nil
+}
+
+// cookieFor returns the cookie that a Hello's secret is traded for. A node that
+// missed its Welcome repeats its Hello, and so comes to the same cookie.
+func cookieFor(hello protocol.Hello) protocol.Secret {
+	if hello.Cookie == "" {
+		return newSecret()
+	}
+	mac := hmac.New(sha256.New, []byte(hello.Secret))
+	mac.Write([]byte(hello.Cookie))
+	return protocol.Secret(base32.StdEncoding.EncodeToString(mac.Sum(nil)[:20]))
+}
+
+// trade returns the node that has the cookie, and makes it if the invite allows.
+func (s *Store) trade(ctx context.Context, hello protocol.Hello, cookie protocol.Secret, from netip.Addr) (Node, error) {
+	// Strangers are turned away by reads, so that they cannot fill the queue. The
+	// invite is read first, since an earlier try may use it up at any moment.
+	_, refusal := usableInvite(ctx, s.reader, hello.Secret, hello.Role)
+	switch node, err := nodeByCookie(ctx, s.reader, cookie); {
+	case err == nil:
+		return s.rejoin(ctx, node, hello)
+	case !errors.Is(err, sql.ErrNoRows):
+		return Node{}, s.explain(err)
+	case refusal != nil:
+		return Node{}, s.explain(refusal)
 	}
 	var joined Node
-	fresh := newSecret()
-	err = s.write(ctx, func(ctx context.Context, tx *sql.Tx) (err error) {
-		joined, err = addNode(ctx, tx, hello, fresh, from)
+	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) (err error) {
+		// An earlier try may have been ahead in the queue.
+		if joined, err = nodeByCookie(ctx, tx, cookie); errors.Is(err, sql.ErrNoRows) {
+			joined, err = addNode(ctx, tx, hello, cookie, from)
+		}
 		return err
 	})
 	if err != nil {
-		return Node{}, "", err
+		return Node{}, err
 	}
-	return joined, fresh, nil
+	return joined, nil
+}
+
+func nodeByCookie(ctx context.Context, q querier, cookie protocol.Secret) (Node, error) {
+	return scanNode(q.QueryRowContext(ctx, selectNodes+"WHERE cookie_hash = $1", hash(cookie)))
 }
 
 func addNode(ctx context.Context, tx *sql.Tx, hello protocol.Hello, cookie protocol.Secret, from netip.Addr) (Node, error) {
