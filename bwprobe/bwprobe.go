@@ -32,7 +32,7 @@ const (
 	minSize = 200
 )
 
-// The IP and UDP headers, for Config.Overhead.
+// The bytes of the IP and UDP headers, for Config.Overhead.
 const (
 	OverheadIPv4 = 28
 	OverheadIPv6 = 48
@@ -56,8 +56,6 @@ type Config struct {
 	Last Rate
 	// InUse is what the caller itself is sending over the path meanwhile.
 	InUse Rate
-	// Size is the longest packet to send: from 200 to 1150, the default.
-	Size int
 	// Overhead is the bytes that the transport adds to each packet, IP and UDP
 	// headers included.
 	Overhead int
@@ -75,6 +73,4 @@ type Result struct {
 	Capped bool
 	// RTT is the shortest round trip seen.
 	RTT time.Duration
-	// Loss is the share of probes lost at rates that the path carries.
-	Loss float64
 }

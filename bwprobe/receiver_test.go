@@ -102,10 +102,10 @@ func FuzzSearch(f *testing.F) {
 	steep.encode(body)
 	f.Add(body, int64(5e6))
 	f.Fuzz(func(t *testing.T, reports []byte, last int64) {
-		config := Config{Max: defaultMax, Size: maxSize, Last: Rate(last)}
+		config := Config{Max: defaultMax, Last: Rate(last)}
 		s := newSearch(config)
 		for p, more := s.next(); more; p, more = s.next() {
-			if shape := p.shape(config); p.rate < slowest || p.rate > config.Max || shape.groupTime > longestGroup<<maxStretch {
+			if shape := p.shape(OverheadIPv4); p.rate < slowest || p.rate > config.Max || shape.groupTime > longestGroup<<maxStretch {
 				t.Fatalf("planned %+v as %+v", p, shape)
 			}
 			body := make([]byte, reportSize-headerSize)
@@ -120,7 +120,7 @@ func FuzzSearch(f *testing.F) {
 			}
 			s.add(observe(p, sent, got))
 		}
-		if r := s.result(); r.Available < 0 || r.Available > config.Max || !(r.Loss >= 0 && r.Loss <= 1) {
+		if r := s.result(); r.Available < 0 || r.Available > config.Max {
 			t.Errorf("%+v", r)
 		}
 	})

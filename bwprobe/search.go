@@ -79,13 +79,12 @@ func (s *search) policed(o observation) bool {
 
 // bounds is what the trains add up to.
 type bounds struct {
-	floor    Rate // the fastest trial that fitted
-	scouted  Rate // the fastest rate asked of a train that was not too fast
-	ceiling  Rate // the least that came through a train that was too fast
-	excesses int  // such trains
-	nearest  Rate // the slowest trial among them
-	short    int  // trials that fitted, but could not be sent as fast as asked
-	fitted   tally
+	floor    Rate          // the fastest trial that fitted
+	scouted  Rate          // the fastest rate asked of a train that was not too fast
+	ceiling  Rate          // the least that came through a train that was too fast
+	excesses int           // such trains
+	nearest  Rate          // the slowest trial among them
+	short    int           // trials that fitted, but could not be sent as fast as asked
 	rises    []observation // the excesses that showed in the delay alone
 }
 
@@ -120,8 +119,7 @@ func (s *search) bounds() bounds {
 		o := s.seen[i]
 		through, tooFast := s.ceiling(o)
 		switch {
-		case o.plan.purpose == control && !tooFast:
-			b.fitted = b.fitted.plus(o.all)
+		case o.plan.purpose == control && !tooFast: // it tells only of loss
 		case tooFast && through > b.floor && !s.belied(o, through, s.seen[i+1:]):
 			b.excesses++
 			b.ceiling = min(b.ceiling, through)
@@ -136,7 +134,6 @@ func (s *search) bounds() bounds {
 			b.scouted = max(b.scouted, o.plan.rate)
 		case s.fits(o):
 			b.floor, b.scouted = max(b.floor, o.rate), max(b.scouted, o.plan.rate)
-			b.fitted = b.fitted.plus(o.all)
 			if o.rate < scale(o.plan.rate, 0.75) {
 				b.short++
 			}
@@ -217,7 +214,7 @@ func extrapolate(rises []observation) (Rate, bool) {
 
 func (s *search) result() Result {
 	b := s.bounds()
-	r := Result{Available: b.floor, Capped: s.capped(b), Loss: b.fitted.loss()}
+	r := Result{Available: b.floor, Capped: s.capped(b)}
 	switch {
 	case r.Capped && b.short < 3:
 		r.Available = s.config.Max

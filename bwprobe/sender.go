@@ -1,7 +1,6 @@
 package bwprobe
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -64,12 +63,11 @@ func NewSender(config Config, send func(packet []byte) error) *Sender {
 		config.Max = defaultMax
 	}
 	config.Max = max(config.Max, leastMax)
-	config.Size = min(max(cmp.Or(config.Size, maxSize), minSize), maxSize)
 	config.Overhead, config.InUse = max(config.Overhead, 0), max(config.InUse, 0)
 	s := &Sender{
 		config: config, send: send, replies: make(chan reply, 16),
 		sleep: func(d time.Duration) time.Duration { return d },
-		codec: newCodec(config.Ticket), packet: make([]byte, config.Size),
+		codec: newCodec(config.Ticket), packet: make([]byte, maxSize),
 	}
 	s.inbound.codec = newCodec(config.Ticket)
 	_, _ = rand.Read(s.packet) // so that no tunnel compresses the padding
@@ -140,7 +138,7 @@ func (s *Sender) Run(ctx context.Context) (Result, error) {
 // really left, so one that a coarse timer sent as a burst is judged by its
 // first packet, which did not queue behind the others.
 func (s *Sender) sendTrain(ctx context.Context, timer *time.Timer, p plan) (departures, error) {
-	shape := p.shape(s.config)
+	shape := p.shape(s.config.Overhead)
 	start := time.Now()
 	due, opened, last := start, start, start
 	sent := departures{groups: 1}

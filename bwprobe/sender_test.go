@@ -35,7 +35,6 @@ func TestMeasurements(t *testing.T) {
 		{name: "over the cap", path: path{capacity: 1e9, delay: 10 * ms}, took: 400 * ms},
 		{name: "over a low cap", path: path{capacity: 1e9, delay: 10 * ms}, config: Config{Max: 4e6}, took: 400 * ms},
 		{name: "over the cap again", path: path{capacity: 1e9, delay: 10 * ms}, config: Config{Last: 100e6}, took: 150 * ms},
-		{name: "small packets", path: path{capacity: 8e6, delay: 10 * ms}, config: Config{Size: 400}, took: time.Second},
 		{name: "large burst", path: path{capacity: 8e6, bucket: 16000, delay: 10 * ms}, took: 2 * time.Second},
 		{name: "satellite", path: path{capacity: 8e6, delay: 350 * ms}, took: 6 * time.Second},
 		{name: "lossy satellite", path: path{capacity: 8e6, delay: 350 * ms, loss: 0.05}, took: 6 * time.Second, misses: 0.05},

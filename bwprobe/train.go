@@ -53,7 +53,7 @@ type shape struct {
 	gap, groupTime time.Duration
 }
 
-func (p plan) shape(c Config) shape {
+func (p plan) shape(overhead int) shape {
 	groups, packets, shortest := maxGroups, 3, shortestGroup
 	switch p.purpose {
 	case scout:
@@ -63,11 +63,11 @@ func (p plan) shape(c Config) shape {
 	case trial:
 	}
 	fits := int(min(float64(p.rate)/8*longestGroup.Seconds()/float64(packets), math.MaxInt32))
-	size := min(max(fits-c.Overhead, minSize), c.Size)
+	size := min(max(fits-overhead, minSize), maxSize)
 	if p.purpose == control {
 		size = minSize
 	}
-	bits := 8 * (size + c.Overhead)
+	bits := 8 * (size + overhead)
 	gap := max(time.Duration(float64(bits)/float64(p.rate)*float64(time.Second)), 1)
 	// Half a gap short, so that a timer's lateness does not add a packet.
 	groupTime := min(max(time.Duration(packets)*gap-gap/2, shortest, p.jitter/2), longestGroup)

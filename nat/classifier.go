@@ -65,13 +65,15 @@ type Classification struct {
 	Answered bool
 	NAT      bool
 	RTT      time.Duration
-	// Hops is the lowest TTL that opens every NAT on the way, and Distance the
-	// lowest that reaches the server. Each is 0 where unknown.
-	Hops, Distance int
+	// Hops is the lowest TTL that opens every NAT on the way, or 0 if unknown.
+	Hops int
 	// Usable is set once the addresses and the mapping have had their time.
 	Usable bool
 	// Done is set when nothing more will be found.
 	Done bool
+
+	// distance is the lowest TTL that reaches the server, or 0 if unknown.
+	distance int
 }
 
 // Classifier finds a NAT's behaviour by the tests of RFC 5780. What the server
@@ -219,7 +221,7 @@ func (c *Classifier) Result() Classification {
 	r := Classification{
 		Answered: c.rtt > 0,
 		RTT:      c.rtt,
-		Distance: lowestTTL(c.distances),
+		distance: lowestTTL(c.distances),
 		Done:     !slices.ContainsFunc(c.probes, (*probe).pending),
 	}
 	for _, p := range c.addresses {

@@ -1,7 +1,7 @@
 package nat
 
-// Behaviour is how a NAT maps or filters, in the terms of RFC 5780. Any other
-// value counts as Unknown.
+// Behaviour is how a NAT maps or filters, in the terms of RFC 5780. A value
+// that is not listed below counts as Unknown.
 type Behaviour string
 
 // The behaviours of a NAT.

@@ -53,7 +53,7 @@ type PunchConfig struct {
 	// Trusted get more than a few checks, and it alone can be searched.
 	Seen    netip.Addr
 	Trusted []netip.Addr
-	// Own is our NAT, and OtherMapping the other end's.
+	// Own is our Classifier's Result, and OtherMapping the other end's mapping.
 	Own          Classification
 	OtherMapping Behaviour
 	// Search asks for a port search, at both ends.
@@ -71,10 +71,10 @@ func (c *PunchConfig) searchChannel() int { return c.Channels - 1 }
 func (c *PunchConfig) lowTTL() int {
 	own := c.Own
 	switch {
-	case own.Hops > 0 && (own.Distance == 0 || own.Hops < own.Distance):
+	case own.Hops > 0 && (own.distance == 0 || own.Hops < own.distance):
 		return own.Hops
-	case own.Distance > 0:
-		return max(minTTL, own.Distance/2)
+	case own.distance > 0:
+		return max(minTTL, own.distance/2)
 	case own.NAT && own.Done:
 		return maxDistance / 2
 	default:
@@ -187,7 +187,7 @@ func (p *Punch) wants(pr *pair) bool {
 	return pr.rank < best || pr.rank == best && (p.inUse[pr.channel] == nil || pr.invited)
 }
 
-// Route returns a channel's route, if it is open.
+// Route returns the route of one of the Channels, if it is open.
 func (p *Punch) Route(channel int) (Route, bool) {
 	if pr := p.inUse[channel]; pr != nil {
 		return pr.Route, true

@@ -117,7 +117,7 @@ func (p *Punch) tickSearch(now time.Time) (next time.Time) {
 		if now.Before(raiseAt) {
 			return raiseAt
 		}
-		if ttl := p.cfg.Own.Distance - 1; s.sent == 0 && ttl > p.cfg.lowTTL() {
+		if ttl := p.cfg.Own.distance - 1; s.sent == 0 && ttl > p.cfg.lowTTL() {
 			s.sent++
 			p.openSearchSockets(ttl)
 		}
