@@ -7,6 +7,7 @@ import (
 
 	"charms/internal/cli"
 	"charms/internal/logging"
+	"charms/internal/when"
 	"charms/peer"
 	"charms/protocol"
 	"charms/server"
@@ -45,9 +46,7 @@ func (f lastResortFlags) run(ctx context.Context, invite string, beside server.C
 			return
 		}
 		log.Warn("the last resort has stopped, so hosts that can reach no relayer must wait", "cause", err, "retry", pause)
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if when.Sleep(ctx, pause) != nil {
 			return
 		}
 	}

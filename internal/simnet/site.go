@@ -116,9 +116,6 @@ func (s *Site) Link() (link Link) {
 // SetLink changes the link for the datagrams that have yet to enter it.
 func (s *Site) SetLink(link Link) { s.locked(func() { s.config.Link = link }) }
 
-// SetTimeout changes how long the NATs keep an idle flow.
-func (s *Site) SetTimeout(timeout time.Duration) { s.locked(func() { s.config.Timeout = timeout }) }
-
 // SetNAT replaces the router, so all flows are forgotten, even if the kind is
 // the same. Machines keep their addresses: it panics on a change to or from Open.
 func (s *Site) SetNAT(kind NAT) {

@@ -131,7 +131,6 @@ func TestFaults(t *testing.T) {
 		"partition":   func(n *Internet, a, b *Site) { n.Partition(b, a, true) },
 		"renumber":    func(_ *Internet, _, b *Site) { b.Renumber() },
 		"new router":  func(_ *Internet, _, b *Site) { b.SetNAT(FullCone) },
-		"timeout":     func(_ *Internet, _, b *Site) { b.SetTimeout(ms) },
 		"MTU":         func(_ *Internet, _, b *Site) { b.SetLink(Link{MTU: 37}) },
 		"crash":       func(_ *Internet, a, _ *Site) { a.machines[a.public].Crash() },
 		"tap":         func(n *Internet, _, _ *Site) { n.Tap(func(*Packet) bool { return false }) },

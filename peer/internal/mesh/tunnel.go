@@ -9,6 +9,7 @@ import (
 
 	"charms/internal/control"
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/protocol"
 )
 
@@ -130,10 +131,8 @@ func (m *Mesh) keepTunnel(ctx context.Context) {
 			}
 			m.tunnel.lastErr = err
 		})
-		select {
-		case <-ctx.Done():
+		if when.Sleep(ctx, pause) != nil {
 			return
-		case <-time.After(pause):
 		}
 	}
 }
