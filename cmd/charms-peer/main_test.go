@@ -12,23 +12,14 @@ import (
 	"testing"
 	"time"
 
+	"charms/internal/cli"
+	"charms/internal/cli/clitest"
 	"charms/internal/clip"
 	"charms/peer"
 	"charms/protocol"
 )
 
 const invite = "charms://127.0.0.1:1/secret/ab01000000000000000000000000000000000000000000000000000000000000"
-
-// withFile keeps the files of whoever runs the test out of it.
-func withFile(t *testing.T, text string) string {
-	t.Helper()
-	path := filepath.Join(t.TempDir(), "peer.toml")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	t.Setenv("CHARMS_CONFIG", path)
-	return path
-}
 
 func parse(t *testing.T, line string) *grammar {
 	t.Helper()
@@ -40,7 +31,7 @@ func parse(t *testing.T, line string) *grammar {
 }
 
 func TestHostFlags(t *testing.T) {
-	withFile(t, "")
+	clitest.UseFile(t, "")
 	got, err := parse(t, "host --join "+invite+` --state dir --name room --stream physics
 		--out rtp://239.1.1.1:6004 --out-interface eth1 --out-ttl 2 --sdp-out out.sdp --rtsp off --http 8080 --serve-lan
 		--latency 300ms --no-relay --max-hosts 3 --uplink 10G --max-probe-rate 5M --udp-ports 5000-5004
@@ -58,7 +49,7 @@ func TestHostFlags(t *testing.T) {
 }
 
 func TestRelayerFromAFile(t *testing.T) {
-	dir := filepath.Dir(withFile(t, `state = "dir"
+	dir := filepath.Dir(clitest.UseFile(t, `state = "dir"
 		rtsp = 9554
 		[relayer]
 		join = """ “`+invite[:40]+"\n"+invite[40:]+`” """
@@ -76,20 +67,24 @@ func TestRelayerFromAFile(t *testing.T) {
 	}
 }
 
+func TestEveryFlagCanComeFromAVariableOrTheFile(t *testing.T) {
+	clitest.EveryFlag(t, func() cli.Program { return program(new(grammar)) })
+}
+
 func TestSampleFileWithEveryKeySet(t *testing.T) {
 	sample, err := os.ReadFile("../../.release/config/peer.toml")
 	if err != nil {
 		t.Fatal(err)
 	}
 	text := regexp.MustCompile(`(?m)^# ([a-z-]+ = )`).ReplaceAllString(string(sample), "$1")
-	withFile(t, strings.ReplaceAll(text, "charms://...", invite))
+	clitest.UseFile(t, strings.ReplaceAll(text, "charms://...", invite))
 	if !parse(t, "host").Host.Play.ServeLAN || parse(t, "relayer").Relayer.Interface != "eth1" {
 		t.Error("its keys had no effect")
 	}
 }
 
 func TestMistakesAreNamed(t *testing.T) {
-	withFile(t, "")
+	clitest.UseFile(t, "")
 	for line, words := range map[string]string{
 		"relayer": "needs --source",
 		"relayer --source a --source b --stream c": "one name for each",
@@ -108,7 +103,7 @@ func TestMistakesAreNamed(t *testing.T) {
 }
 
 func TestInspectPrintsJSON(t *testing.T) {
-	sdp := filepath.Join(filepath.Dir(withFile(t, "")), "lecture.sdp")
+	sdp := filepath.Join(filepath.Dir(clitest.UseFile(t, "")), "lecture.sdp")
 	if err := os.WriteFile(sdp, []byte(clip.SDP(netip.MustParseAddrPort("239.1.1.1:5004"))), 0o600); err != nil {
 		t.Fatal(err)
 	}

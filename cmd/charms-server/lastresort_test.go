@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"charms/internal/cli/clitest"
 	"charms/internal/logging"
 	"charms/internal/netio"
 	"charms/internal/simnet"
@@ -34,7 +35,7 @@ func (t *transcript) has(words string) bool {
 }
 
 func TestLastResortFailsAloneAndComesBack(t *testing.T) {
-	useFile(t, "")
+	clitest.UseFile(t, "")
 	const port = 5000
 	command := parseServe(t, fmt.Sprint("--last-resort-udp-ports ", port))
 	command.Data = t.TempDir()

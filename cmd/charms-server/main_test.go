@@ -4,25 +4,16 @@ import (
 	"io"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"reflect"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
+	"charms/internal/cli"
+	"charms/internal/cli/clitest"
 	"charms/server"
 )
-
-// useFile keeps the files of whoever runs the test out of it.
-func useFile(t *testing.T, text string) {
-	t.Helper()
-	path := filepath.Join(t.TempDir(), "server.toml")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	t.Setenv("CHARMS_CONFIG", path)
-}
 
 func parseServe(t *testing.T, flags string) *serveCommand {
 	t.Helper()
@@ -34,7 +25,7 @@ func parseServe(t *testing.T, flags string) *serveCommand {
 }
 
 func TestServeFlags(t *testing.T) {
-	useFile(t, "")
+	clitest.UseFile(t, "")
 	got, err := parseServe(t, `--data dir --db postgres://db/charms --retention 48h --public-ip 192.0.2.1 --public-ip 2001:db8::1
 		--public-name charms.example --bind 192.0.2.1 --port 443 --stun-port 1 --alt-stun-port 2 --portal-port 3 --no-plain-portal
 		--tls-cert c.pem --tls-key k.pem --uplink-share 0.5 --max-probe-rate 1G --probe-slots 4 --no-last-resort`).config(nil)
@@ -49,19 +40,23 @@ func TestServeFlags(t *testing.T) {
 	}
 }
 
+func TestEveryFlagCanComeFromAVariableOrTheFile(t *testing.T) {
+	clitest.EveryFlag(t, func() cli.Program { return program(new(grammar)) })
+}
+
 func TestSampleFileWithEveryKeySet(t *testing.T) {
 	sample, err := os.ReadFile("../../.release/config/server.toml")
 	if err != nil {
 		t.Fatal(err)
 	}
-	useFile(t, regexp.MustCompile(`(?m)^# ([a-z-]+ = )`).ReplaceAllString(string(sample), "$1"))
+	clitest.UseFile(t, regexp.MustCompile(`(?m)^# ([a-z-]+ = )`).ReplaceAllString(string(sample), "$1"))
 	if got := parseServe(t, ""); got.Port != 443 || len(got.PublicIP) != 2 || got.LastResort.UDPPorts != 3480 {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestMistakesAreNamed(t *testing.T) {
-	useFile(t, "")
+	clitest.UseFile(t, "")
 	for line, words := range map[string]string{
 		"serve --uplink-share 80":          "at most 1",
 		"serve --uplink-share NaN":         "at most 1",

@@ -118,6 +118,14 @@ func TestFilesFromNotepad(t *testing.T) {
 	}
 }
 
+func TestFileCopiedFromAPage(t *testing.T) {
+	path := home(t)
+	write(t, path, strings.ReplaceAll("```toml\nname = 'room 12' # ours\nuplink = '2 Mbit/s'\nip = ['::1', '::2']\n```\n", " ", "\u00a0"))
+	expect(t, 0, "{room 12 2000000 1s false [] [::1 ::2]}", "show")
+	write(t, path, `name = "a\u00a0b"`)
+	expect(t, 0, "{a\u00a0b ", "show")
+}
+
 func TestMistakesInTheFileAreNamed(t *testing.T) {
 	path := home(t)
 	for text, words := range map[string]string{

@@ -24,6 +24,8 @@ var (
 	bareText = regexp.MustCompile(`^[^=]*=\s*[^\s"'\[]`)
 	// indent matches the blanks that a line gets when it is copied from a web page.
 	indent = regexp.MustCompile(`(?m)^[\p{Zs}\x{200b}]+|[\p{Zs}\x{200b}]+$`)
+	// fence matches the lines around a block that was copied from Markdown.
+	fence = regexp.MustCompile("(?m)^```[A-Za-z]*$")
 )
 
 // parseTOML reads a file as any editor saves it. Its errors never repeat a
@@ -36,7 +38,9 @@ func parseTOML(data []byte) (map[string]any, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: save it as plain text", err)
 	}
-	text = indent.ReplaceAllString(text, "")
+	// Web pages and mail programs put no-break spaces for plain ones, inside values too.
+	text = strings.ReplaceAll(text, "\u00a0", " ")
+	text = fence.ReplaceAllString(indent.ReplaceAllString(text, ""), "")
 	lines := strings.Split(text, "\n")
 	for i, line := range lines {
 		if drivePath.MatchString(line) {
@@ -73,8 +77,6 @@ func explainLine(line string, err error) string {
 		return cause + `: give it once, with several values as a list such as ["a", "b"]`
 	case strings.ContainsAny(line, "“”„‘’"):
 		return `it has curly quotes: type plain ones, " or '`
-	case strings.Contains(line, "\u00a0"):
-		return "it has a no-break space: type its spaces anew"
 	case strings.Contains(line, `\`) && strings.Contains(line, `"`):
 		return backslashHint
 	case strings.Count(line, `"`)%2 == 1:
