@@ -41,7 +41,7 @@ type Config struct {
 	// ServeLAN opens RTSP and HTTP to the LAN, and has the portal send visitors here.
 	ServeLAN bool
 
-	// Latency is the longest wait for a missing packet; 1 s by default.
+	// Latency is the longest wait for a missing packet: 1 s by default, and at most 8 s.
 	Latency time.Duration
 	// NoRelay keeps a host from feeding others.
 	NoRelay bool
@@ -63,7 +63,7 @@ type Config struct {
 
 	// Log is slog.Default() if nil.
 	Log *slog.Logger
-	// Network replaces the system's in this module's tests.
+	// Network replaces the system's in this module's tests and demo. Others leave it nil.
 	Network netio.Network
 }
 

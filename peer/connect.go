@@ -63,10 +63,11 @@ func (n *node) stayConnected(ctx context.Context) error {
 
 // final reports whether trying again is pointless. A peer that has been running
 // outlasts a captive portal, or a server that was restored from an old backup.
+// Any peer waits for its clock to be set, as one without a battery is after it boots.
 func final(err error, joined bool) bool {
 	refusal, ok := errors.AsType[*protocol.Error](err)
 	if !ok {
-		return !joined && errors.Is(err, control.ErrFingerprint)
+		return !joined && errors.Is(err, control.ErrFingerprint) && !outOfDate(err)
 	}
 	return refusal.Code == protocol.CodeRevoked || refusal.Code == protocol.CodeReplaced ||
 		!joined && refusal.Code != protocol.CodeBusy
@@ -75,15 +76,11 @@ func final(err error, joined bool) bool {
 func (n *node) connect(ctx context.Context) (*control.Conn, *protocol.Welcome, error) {
 	conn, err := control.Dial(ctx, n.dialOptions())
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, n.blameClock(err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, welcomeWait)
 	defer cancel()
-	hello := n.identity.hello()
-	if hello.Cookie == "" {
-		hello.Cookie = n.identity.folder.FirstCookie(n.identity.current().Fingerprint)
-	}
-	conn.Send(hello)
+	conn.Send(n.identity.hello())
 	body, err := conn.Receive(ctx)
 	switch m := body.(type) {
 	case *protocol.Welcome:
@@ -188,6 +185,7 @@ func (n *node) watchConnection(ctx context.Context, conn *control.Conn) {
 	}
 }
 
+// proved notes a time at which the server was shown to answer.
 func (n *node) proved(at time.Time) {
 	if at.Sub(n.proofs[0]) > proofMargin {
 		copy(n.proofs[1:], n.proofs[:])

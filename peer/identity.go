@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"net"
@@ -10,14 +11,20 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"charms/internal/version"
+	"charms/internal/when"
 	"charms/peer/internal/state"
 	"charms/protocol"
 )
 
-// maxServers bounds the addresses that a peer remembers.
-const maxServers = 16
+const (
+	// maxServers bounds the addresses that a peer remembers.
+	maxServers = 16
+	// saveRetry is shorter than it takes to free a disk and then restart the machine.
+	saveRetry = 10 * time.Second
+)
 
 // identity is who the node is, and where its server is.
 type identity struct {
@@ -30,6 +37,8 @@ type identity struct {
 
 	mu           sync.Mutex
 	state, saved state.State
+	// failing is set from a save that failed until one succeeds.
+	failing bool
 }
 
 func openIdentity(config Config) (*identity, error) {
@@ -78,7 +87,11 @@ func (id *identity) current() state.State {
 }
 
 func (id *identity) hello() *protocol.Hello {
-	return &protocol.Hello{Secret: id.invite.Secret, Cookie: id.current().Cookie, Name: id.name, Role: id.role, Software: version.Short()}
+	s := id.current()
+	if s.Cookie == "" {
+		s.Cookie = id.folder.FirstCookie(s.Fingerprint)
+	}
+	return &protocol.Hello{Secret: id.invite.Secret, Cookie: s.Cookie, Name: id.name, Role: id.role, Software: version.Short()}
 }
 
 // welcomed keeps what the server at the given address has said.
@@ -104,11 +117,30 @@ func (id *identity) update(change func(*state.State)) {
 	if change(&id.state); reflect.DeepEqual(id.state, id.saved) {
 		return
 	}
-	if err := id.folder.Save(id.state); err != nil {
-		id.log.Warn("the peer's state was not saved, so after a restart it may need its invite again", "error", err)
-		return
+	err := id.folder.Save(id.state)
+	switch {
+	case err != nil && !id.failing:
+		id.log.Warn("the peer's state was not saved: streams go on and it keeps trying, "+
+			"but after a restart it may need its invite again", "error", err)
+	case err == nil && id.failing:
+		id.log.Info("the peer's state has now been saved")
 	}
-	id.saved = id.state
+	if id.failing = err != nil; !id.failing {
+		id.saved = id.state
+	}
+}
+
+// keepSaving tries a failed save again until the disk takes it.
+func (id *identity) keepSaving(ctx context.Context) error {
+	for when.Sleep(ctx, saveRetry) == nil {
+		id.mu.Lock()
+		failing := id.failing
+		id.mu.Unlock()
+		if failing {
+			id.update(func(*state.State) {})
+		}
+	}
+	return nil
 }
 
 // onLoopback reports whether the server is reached on loopback alone.

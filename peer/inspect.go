@@ -2,6 +2,7 @@ package peer
 
 import (
 	"context"
+	"encoding/json"
 	"time"
 
 	"charms/peer/internal/ingest"
@@ -16,8 +17,14 @@ type InspectConfig struct {
 	Listen time.Duration
 }
 
-// Inspection describes a source: as JSON for programs, and by String for people.
-type Inspection struct{ ingest.Inspection }
+// Inspection describes a source.
+type Inspection struct{ found ingest.Inspection }
+
+// String is for people, and its words may change.
+func (i Inspection) String() string { return i.found.String() }
+
+// MarshalJSON returns what `charms-peer inspect --json` prints.
+func (i Inspection) MarshalJSON() ([]byte, error) { return json.Marshal(i.found) }
 
 // Inspect reads a source, without a server.
 func Inspect(ctx context.Context, config InspectConfig) (Inspection, error) {

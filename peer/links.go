@@ -17,6 +17,8 @@ const (
 	// proofMargin is how far inside a link's silence the server must have
 	// answered, to show that the fault was not this node's own network.
 	proofMargin = 400 * time.Millisecond
+	// proofLife keeps a proof from before a later change of network from counting.
+	proofLife = 5 * time.Second
 	// maxUntold bounds the switches kept for a server that is away.
 	maxUntold = 32
 )
@@ -129,7 +131,7 @@ func (n *node) engineEvent(event relay.Event, now time.Time) {
 		nudge(n.doubt)
 	case relay.Silent:
 		inSilence := func(at time.Time) bool {
-			return at.Sub(e.Since) > proofMargin && now.Sub(at) > proofMargin && now.Sub(at) < 5*time.Second
+			return at.Sub(e.Since) > proofMargin && now.Sub(at) > proofMargin && now.Sub(at) < proofLife
 		}
 		if n.conn == nil || !slices.ContainsFunc(n.proofs[:], inSilence) {
 			nudge(n.doubt)

@@ -86,6 +86,10 @@ func (n *node) awaitGrant(ctx context.Context) (*protocol.MeasureGrant, error) {
 		err := n.await(ctx, func() bool {
 			if udp = n.profile.Reach.UDP; n.profiled && udp {
 				ended = n.conn.Done()
+				select {
+				case <-n.grants: // one that came as an earlier connection ended
+				default:
+				}
 				n.send(&protocol.MeasureRequest{})
 			}
 			return n.profiled

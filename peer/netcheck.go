@@ -2,6 +2,7 @@ package peer
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"net/http"
 	"net/url"
@@ -13,10 +14,17 @@ import (
 // netcheckQueue is the longest that Netcheck waits for its turn to measure the uplink.
 const netcheckQueue = time.Minute
 
-// NetReport describes a network: as JSON for programs, and by String for people.
-type NetReport struct{ netcheck.Report }
+// NetReport describes a network.
+type NetReport struct{ found netcheck.Report }
+
+// String is for people, and its words may change.
+func (r NetReport) String() string { return r.found.String() }
+
+// MarshalJSON returns what `charms-peer netcheck --json` prints.
+func (r NetReport) MarshalJSON() ([]byte, error) { return json.Marshal(r.found) }
 
 // Netcheck joins the overlay, finds out what this network allows, and leaves.
+// It ignores the sources, outputs and players of config.
 func Netcheck(ctx context.Context, config Config) (NetReport, error) {
 	config.NoRelay = true
 	n, err := newNode(config)

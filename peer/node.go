@@ -32,6 +32,8 @@ type node struct {
 	identity *identity
 	engine   *relay.Engine
 	mesh     *mesh.Mesh
+	// wall reads the wall clock, by which nothing is timed.
+	wall func() time.Time
 	// life and jobs own the goroutines that messages start.
 	life context.Context
 	jobs *errgroup.Group
@@ -81,7 +83,7 @@ func newNode(config Config) (*node, error) {
 		return nil, err
 	}
 	return &node{
-		config: config, log: config.Log, identity: id, closers: []func(){id.close},
+		config: config, log: config.Log, identity: id, wall: time.Now, closers: []func(){id.close},
 		engine: relay.New(relay.Config{Latency: config.Latency, MaxHosts: config.MaxHosts}),
 		doubt:  make(chan struct{}, 1), grants: make(chan *protocol.MeasureGrant, 1), changed: make(chan struct{}),
 		streams: map[protocol.StreamName]*interest{},

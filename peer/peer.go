@@ -35,11 +35,16 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer n.close()
+	return n.serve(ctx)
+}
+
+// serve is all that a relayer or a host does.
+func (n *node) serve(ctx context.Context) error {
 	services, err := n.openServices()
 	if err != nil {
 		return err
 	}
-	return n.run(ctx, append(services, n.keepHouse, n.keepMeasuring)...)
+	return n.run(ctx, append(services, n.keepHouse, n.keepMeasuring, n.watchClock, n.identity.keepSaving)...)
 }
 
 // task is a part of a peer that works until its context ends. Its error ends the peer.
