@@ -58,6 +58,26 @@ func TestMediaCheck(t *testing.T) {
 	}
 }
 
+func TestMediaThatPassesTheCheckFitsASession(t *testing.T) {
+	for _, encoding := range []int{0, maxFormatText / MaxTracks / maxFormats, maxEncoding} {
+		m := Media{Title: strings.Repeat("&", maxTitle), Tracks: make([]Track, MaxTracks)}
+		for i := range m.Tracks {
+			m.Tracks[i].Kind = "application"
+			for j := range uint8(maxFormats) {
+				m.Tracks[i].Formats = append(m.Tracks[i].Formats, Format{96 + j, strings.Repeat("&", encoding), maxClockRate, maxChannels, ""})
+			}
+		}
+		for _, params := range []int{0, maxFormatText / MaxTracks} {
+			for i := range m.Tracks {
+				m.Tracks[i].Formats[0].Params = strings.Repeat(`"`, params)
+			}
+			if data, err := Marshal(Message{Body: &Session{Media: m}}); m.Check() == nil && (err != nil || len(data) > MaxSize*3/4) {
+				t.Errorf("encodings of %d bytes, and parameters of %d: a Session of %d bytes, %v", encoding, params, len(data), err)
+			}
+		}
+	}
+}
+
 func TestMediaSame(t *testing.T) {
 	for name, c := range map[string]struct {
 		change func(*Media, *Format)

@@ -17,6 +17,9 @@ import (
 // Hello opens a control connection, with an invite's Secret the first time and
 // the Cookie from then on. With both, the Cookie names the node and the Secret
 // may raise its rights, or stand in if the server does not know the Cookie.
+//
+// A node that has no Cookie yet should make up a random one. The same pair is
+// traded only once, so the Hello can then be repeated if the Welcome is lost.
 type Hello struct {
 	Secret Secret `xml:"Secret"`
 	Cookie Secret `xml:"Cookie"`

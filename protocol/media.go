@@ -10,13 +10,13 @@ import (
 // The limits of Media. The last keeps a Session well under MaxSize even when
 // every character must be escaped.
 const (
-	maxTitle     = 256
-	maxFormats   = 32
-	maxEncoding  = 64
-	maxClockRate = 1_000_000_000
-	maxChannels  = 255
-	maxParams    = 16 << 10 // Vorbis and Theora put their code books here
-	maxAllParams = 64 << 10
+	maxTitle      = 256
+	maxFormats    = 32
+	maxEncoding   = 64
+	maxClockRate  = 1_000_000_000
+	maxChannels   = 255
+	maxParams     = 16 << 10 // Vorbis and Theora put their code books here
+	maxFormatText = 64 << 10
 )
 
 var trackKinds = []string{"video", "audio", "text", "application", "message"}
@@ -29,17 +29,17 @@ func (m Media) Check() error {
 	if len(m.Tracks) == 0 || len(m.Tracks) > MaxTracks {
 		return fmt.Errorf("the stream has %d tracks: it needs 1 to %d", len(m.Tracks), MaxTracks)
 	}
-	params := 0
+	text := 0
 	for i, track := range m.Tracks {
 		if err := track.check(); err != nil {
 			return fmt.Errorf("track %d: %w", i+1, err)
 		}
 		for _, format := range track.Formats {
-			params += len(format.Params)
+			text += len(format.Encoding) + len(format.Params)
 		}
 	}
-	if params > maxAllParams {
-		return fmt.Errorf("the format parameters take %d bytes: the most is %d", params, maxAllParams)
+	if text > maxFormatText {
+		return fmt.Errorf("the encodings and their parameters take %d bytes: the most is %d", text, maxFormatText)
 	}
 	return nil
 }

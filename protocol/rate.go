@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"encoding/json"
 	"fmt"
 	"math"
 	"regexp"
@@ -41,22 +40,4 @@ func (r Rate) String() string {
 		return fmt.Sprintf("%.0f %sbit/s", value, prefixes[0])
 	}
 	return fmt.Sprintf("%.3g %sbit/s", value, prefixes[0])
-}
-
-// UnmarshalText reads what ParseRate does.
-func (r *Rate) UnmarshalText(text []byte) error {
-	rate, err := ParseRate(string(text))
-	if err == nil {
-		*r = rate
-	}
-	return err
-}
-
-// UnmarshalJSON reads a number, which is how a Rate is written, or a string for ParseRate.
-func (r *Rate) UnmarshalJSON(data []byte) error {
-	var text string
-	if len(data) > 0 && data[0] == '"' && json.Unmarshal(data, &text) == nil {
-		return r.UnmarshalText([]byte(text))
-	}
-	return json.Unmarshal(data, (*int64)(r))
 }

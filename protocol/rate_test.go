@@ -1,9 +1,6 @@
 package protocol
 
-import (
-	"encoding/json"
-	"testing"
-)
+import "testing"
 
 func TestParseRate(t *testing.T) {
 	for text, want := range map[string]Rate{
@@ -29,16 +26,6 @@ func TestRateString(t *testing.T) {
 		if got := rate.String(); got != want {
 			t.Errorf("%d: got %q, want %q", rate, got, want)
 		}
-	}
-}
-
-func TestRateIsANumberInJSON(t *testing.T) {
-	var rates []Rate
-	if err := json.Unmarshal([]byte(`[2456789, "50M"]`), &rates); err != nil {
-		t.Fatal(err)
-	}
-	if data, _ := json.Marshal(rates); string(data) != "[2456789,50000000]" {
-		t.Errorf("got %s", data)
 	}
 }
 

@@ -83,7 +83,7 @@ func exchangeV1() []Body {
 		&ProbePath{Session: 99, Max: 6e6},
 		&PathProbed{Session: 99, Available: 5e6, RTT: 38 * ms},
 		&Play{Turn: 3, Opening: true, Anchors: []Anchor{{Lane: 2, Packets: []byte{1, 2, 3, 4, 5, 6}, Age: 120 * ms}}},
-		&Playing{Turn: 3, Full: true, Lanes: []LaneStart{{Lane: 255, First: 1<<32 - 1, Live: 17}}},
+		&Playing{Turn: 3, Full: true, From: 1 << 40, Lanes: []LaneStart{{Lane: 255, First: 1<<32 - 1, Live: 17}}},
 		&Pause{Turn: 4},
 	}
 }

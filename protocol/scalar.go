@@ -32,8 +32,6 @@ func scalarOf(typ reflect.Type) *scalar {
 		return addressScalar(netip.ParseAddr)
 	case reflect.TypeFor[netip.AddrPort]():
 		return addressScalar(netip.ParseAddrPort)
-	case reflect.TypeFor[netip.Prefix]():
-		return addressScalar(netip.ParsePrefix)
 	}
 	switch zero := reflect.Zero(typ); {
 	case typ.Kind() == reflect.String:

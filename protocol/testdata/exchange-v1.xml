@@ -27,5 +27,5 @@
 <Message><Header version="1" type="ProbePath" sequence="27"/><Body><Session>99</Session><Max>6000000</Max></Body><Trailer md5="084a72fc3f501483aab5b523b8021432"/></Message>
 <Message><Header version="1" type="PathProbed" sequence="28"/><Body><Session>99</Session><Available>5000000</Available><RTT>38000000</RTT></Body><Trailer md5="bac28a274a94c2e3fdffcdd3fa064d83"/></Message>
 <Message><Header version="1" type="Play" sequence="29"/><Body turn="3" opening="true"><Anchor lane="2" packets="AQIDBAUG" age="120000000"/></Body><Trailer md5="48d574db6c4e74bac9a1edcbc3b8a7c5"/></Message>
-<Message><Header version="1" type="Playing" sequence="30"/><Body turn="3" full="true"><Lane lane="255" first="4294967295" live="17"/></Body><Trailer md5="278645fa2166e0df2ba10b75b2d4a2fb"/></Message>
+<Message><Header version="1" type="Playing" sequence="30"/><Body turn="3" full="true" from="1099511627776"><Lane lane="255" first="4294967295" live="17"/></Body><Trailer md5="3a6107c961160c9238d49c717990bf8d"/></Message>
 <Message><Header version="1" type="Pause" sequence="31"/><Body turn="4"/><Trailer md5="0293268481532e3bf4240e06a4215405"/></Message>
