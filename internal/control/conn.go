@@ -109,7 +109,7 @@ func (c *Conn) enqueue(body protocol.Body) error {
 		return errors.New("cannot send a " + err.Error())
 	}
 	if c.out.bytes += len(data); c.out.bytes > maxQueued {
-		return ErrSlow
+		return errSlow
 	}
 	c.out.queue = append(c.out.queue, data)
 	c.wakeWriter()

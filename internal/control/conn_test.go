@@ -27,8 +27,8 @@ func TestMessagesArriveInOrder(t *testing.T) {
 		if took := time.Since(start); took > 3*far+far/10 {
 			r.Errorf("dialling took %v, over three round trips", took)
 		}
-		if server.RemoteAddr().Addr() != r.peer.Site().PublicAddr() || peer.LocalAddr().Addr() != r.peer.Addr() {
-			r.Errorf("the peer is at %v, and seen at %v", peer.LocalAddr(), server.RemoteAddr())
+		if addrPortOf(server.wire.RemoteAddr()).Addr() != r.peer.Site().PublicAddr() || peer.LocalAddr().Addr() != r.peer.Addr() {
+			r.Errorf("the peer is at %v, and seen at %v", peer.LocalAddr(), addrPortOf(server.wire.RemoteAddr()))
 		}
 		if rtt, err := peer.Ping(r.Context()); err != nil || rtt.Round(10*time.Millisecond) != far {
 			r.Errorf("ping: %v, %v", rtt, err)
@@ -66,7 +66,7 @@ func TestCloseIsBoundedOnADeadPath(t *testing.T) {
 		peer.Send(&protocol.Leave{})
 		start := time.Now()
 		peer.Close()
-		if took := time.Since(start); took > closeTimeout || !errors.Is(peer.Err(), ErrClosed) {
+		if took := time.Since(start); took > closeTimeout || !errors.Is(peer.Err(), errClosed) {
 			r.Errorf("took %v, and ended with %v", took, peer.Err())
 		}
 	})
@@ -83,14 +83,14 @@ func TestKeepalive(t *testing.T) {
 		r.peer.Site().Unplug(true)
 		start := time.Now()
 		for _, end := range []*Conn{peer, server} {
-			if _, err := end.Receive(r.Context()); !errors.Is(err, ErrSilent) || time.Since(start) > deadAfter+far {
+			if _, err := end.Receive(r.Context()); !errors.Is(err, errSilent) || time.Since(start) > deadAfter+far {
 				r.Errorf("after %v: %v", time.Since(start), err)
 			}
 		}
 	})
 }
 
-func TestStrangersHaveASmallLimit(t *testing.T) {
+func TestMessagesAreBoundedAndStrangersMoreSo(t *testing.T) {
 	simulate(t, near, func(r *rig) {
 		large := &protocol.Close{Reason: strings.Repeat("x", protocol.MaxSize-1000)}
 		peer, server := r.connect()
@@ -103,6 +103,10 @@ func TestStrangersHaveASmallLimit(t *testing.T) {
 		r.expect(peer, &protocol.Welcome{Node: 1})
 		peer.Send(large)
 		r.expect(server, large)
+		_ = peer.ws.Write(r.Context(), websocket.MessageText, make([]byte, protocol.MaxSize+1)) // it may be cut off midway
+		if _, err := server.Receive(r.Context()); !errors.Is(err, websocket.ErrMessageTooBig) {
+			r.Errorf("after Welcome: got %v", err)
+		}
 	})
 }
 
@@ -148,7 +152,7 @@ func TestSendNeverBlocks(t *testing.T) {
 		for i := 0; i < 100 && server.Err() == nil; i++ {
 			server.Send(large)
 		}
-		if time.Since(start) != 0 || !errors.Is(server.Err(), ErrSlow) {
+		if time.Since(start) != 0 || !errors.Is(server.Err(), errSlow) {
 			r.Errorf("after %v: %v", time.Since(start), server.Err())
 		}
 	})

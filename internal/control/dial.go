@@ -31,8 +31,8 @@ var (
 	ErrFingerprint = errors.New("the server's key does not match the fingerprint in the invite")
 	ErrStandby     = errors.New("the server is on standby or busy")
 	ErrRefused     = errors.New("the server refused the connection")
-	ErrProxy       = errors.New("the proxy in HTTPS_PROXY did not connect")
-	ErrUnreachable = errors.New("no connection")
+	errProxy       = errors.New("the proxy in HTTPS_PROXY did not connect")
+	errUnreachable = errors.New("no connection")
 )
 
 // Options says how to reach the server.

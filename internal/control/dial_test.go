@@ -84,9 +84,9 @@ func TestDialSaysWhyItFailed(t *testing.T) {
 		r.options.Servers = []string{r.serve(ServerTLS(r.key, nil), http.NotFound)}
 		r.expectRefusal(ErrRefused, "404")
 		r.options.Servers = []string{r.serve(nil, http.NotFound)}
-		r.expectRefusal(ErrUnreachable, "TLS port")
+		r.expectRefusal(errUnreachable, "TLS port")
 		r.options.Servers = []string{r.blackHole()}
-		r.expectRefusal(ErrUnreachable, "firewall")
+		r.expectRefusal(errUnreachable, "firewall")
 
 		ctx, cancel := context.WithCancel(r.Context())
 		time.AfterFunc(time.Second, cancel)
@@ -161,15 +161,15 @@ func TestProxy(t *testing.T) {
 		})
 		set := func(name, value string) { _ = os.Setenv(name, value) } // simulate restores them
 		set("HTTPS_PROXY", "http://ann:p%40ss@"+proxy)
-		if _, server := r.connect(); server.RemoteAddr().Addr() != outside.Addr() {
-			r.Errorf("came from %v, not through the proxy", server.RemoteAddr())
+		if _, server := r.connect(); addrPortOf(server.wire.RemoteAddr()).Addr() != outside.Addr() {
+			r.Errorf("came from %v, not through the proxy", addrPortOf(server.wire.RemoteAddr()))
 		}
 		set("HTTPS_PROXY", proxy)
-		r.expectRefusal(ErrProxy, "password")
+		r.expectRefusal(errProxy, "password")
 		set("HTTPS_PROXY", "socks5://"+proxy)
-		r.expectRefusal(ErrProxy, "http://HOST:PORT")
+		r.expectRefusal(errProxy, "http://HOST:PORT")
 		set("HTTPS_PROXY", r.blackHole())
-		r.expectRefusal(ErrProxy, "NO_PROXY")
+		r.expectRefusal(errProxy, "NO_PROXY")
 		set("NO_PROXY", r.options.Servers[0])
 		r.connect()
 	})

@@ -80,7 +80,7 @@ func (t *upgradeTrip) RoundTrip(request *http.Request) (*http.Response, error) {
 	case errors.Is(err, ErrFingerprint):
 		t.err = err
 	case err != nil:
-		t.err = fmt.Errorf("%w (%w): check that this is the server's TLS port", ErrUnreachable, err)
+		t.err = fmt.Errorf("%w (%w): check that this is the server's TLS port", errUnreachable, err)
 	case response.StatusCode == http.StatusServiceUnavailable:
 		t.err = ErrStandby
 	case response.StatusCode != http.StatusSwitchingProtocols:

@@ -24,7 +24,7 @@ func proxyFor(server string) (proxy, error) {
 	found, err := httpproxy.FromEnvironment().ProxyFunc()(&url.URL{Scheme: "https", Host: server})
 	if err != nil || found != nil && proxyPorts[found.Scheme] == "" {
 		// The value is not repeated, since it may hold a password.
-		return proxy{}, fmt.Errorf("%w: write it as http://HOST:PORT or http://USER:PASSWORD@HOST:PORT", ErrProxy)
+		return proxy{}, fmt.Errorf("%w: write it as http://HOST:PORT or http://USER:PASSWORD@HOST:PORT", errProxy)
 	}
 	return proxy{found}, nil
 }
@@ -45,9 +45,9 @@ func (p proxy) unreachable(err error) error {
 		err = op.Err // without the address, which the caller gives
 	}
 	if p.url != nil {
-		return fmt.Errorf("%w (%s: %w): check its address, or list the server in NO_PROXY", ErrProxy, p.url.Host, err)
+		return fmt.Errorf("%w (%s: %w): check its address, or list the server in NO_PROXY", errProxy, p.url.Host, err)
 	}
-	return fmt.Errorf("%w (%w): check that the server runs and that no firewall blocks the port", ErrUnreachable, err)
+	return fmt.Errorf("%w (%w): check that the server runs and that no firewall blocks the port", errUnreachable, err)
 }
 
 // open turns a connection to the first hop into one to the server.
@@ -70,10 +70,10 @@ func (p proxy) open(conn net.Conn, server string) (net.Conn, error) {
 	case err != nil:
 		return nil, p.unreachable(err)
 	case response.StatusCode == http.StatusProxyAuthRequired:
-		return nil, fmt.Errorf("%w: it wants a user name and password, as in http://USER:PASSWORD@%s", ErrProxy, p.url.Host)
+		return nil, fmt.Errorf("%w: it wants a user name and password, as in http://USER:PASSWORD@%s", errProxy, p.url.Host)
 	case response.StatusCode/100 != 2:
 		return nil, fmt.Errorf("%w (%s): have it allow the server's port, or run the server on port 443",
-			ErrProxy, statusOf(response))
+			errProxy, statusOf(response))
 	}
 	return conn, nil
 }

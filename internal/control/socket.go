@@ -39,9 +39,9 @@ const (
 
 // Why a connection ended.
 var (
-	ErrClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
-	ErrSilent = errors.New("nothing came from the other end for 15 s")
-	ErrSlow   = errors.New("the other end does not read what it is sent")
+	errClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
+	errSilent = errors.New("nothing came from the other end for 15 s")
+	errSlow   = errors.New("the other end does not read what it is sent")
 )
 
 // hungUp is io.EOF in plain words.
@@ -126,7 +126,7 @@ func (s *socket) check() {
 		return
 	}
 	if silence >= deadAfter {
-		s.fail(ErrSilent)
+		s.fail(errSilent)
 		return
 	}
 	ctx, cancel := context.WithTimeout(s.life, deadAfter-silence)
@@ -203,16 +203,13 @@ func (s *socket) Ping(ctx context.Context) (time.Duration, error) {
 }
 
 // CloseNow ends the connection at once, and drops what is queued. It never blocks.
-func (s *socket) CloseNow() { s.fail(ErrClosed) }
+func (s *socket) CloseNow() { s.fail(errClosed) }
 
 // Done is closed when the connection has ended.
 func (s *socket) Done() <-chan struct{} { return s.life.Done() }
 
 // Err says why the connection ended, and is nil until then.
 func (s *socket) Err() error { return context.Cause(s.life) }
-
-// RemoteAddr is the other end of the TCP connection, which may be a proxy.
-func (s *socket) RemoteAddr() netip.AddrPort { return addrPortOf(s.wire.RemoteAddr()) }
 
 // LocalAddr is this end of the TCP connection.
 func (s *socket) LocalAddr() netip.AddrPort { return addrPortOf(s.wire.LocalAddr()) }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"math"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/coder/websocket"
@@ -42,9 +41,8 @@ var errFrame = errors.New("the tunnel carried a malformed frame")
 // must call Close.
 type Tunnel struct {
 	*socket
-	inbox   chan frame
-	wake    chan struct{}
-	dropped atomic.Uint64
+	inbox chan frame
+	wake  chan struct{}
 
 	out struct {
 		sync.Mutex
@@ -60,9 +58,8 @@ type frame struct {
 
 // batch is one message in the making.
 type batch struct {
-	begun  time.Time
-	data   []byte
-	frames uint64
+	begun time.Time
+	data  []byte
 }
 
 func newTunnel(s *socket) *Tunnel {
@@ -80,7 +77,6 @@ func newTunnel(s *socket) *Tunnel {
 // Send queues a copy of the datagram, and never blocks.
 func (t *Tunnel) Send(session protocol.SessionID, datagram []byte) {
 	if len(datagram) > math.MaxUint16 || t.life.Err() != nil {
-		t.dropped.Add(1)
 		return
 	}
 	now := time.Now()
@@ -93,7 +89,6 @@ func (t *Tunnel) Send(session protocol.SessionID, datagram []byte) {
 	}
 	last := &t.out.queue[len(t.out.queue)-1]
 	last.data = appendFrame(last.data, frame{session, datagram})
-	last.frames++
 	t.out.bytes += frameHeader + len(datagram)
 	t.out.Unlock()
 
@@ -106,7 +101,7 @@ func (t *Tunnel) Send(session protocol.SessionID, datagram []byte) {
 // dropStale and pop need t.out locked.
 func (t *Tunnel) dropStale(now time.Time) {
 	for len(t.out.queue) > 0 && (t.out.bytes > maxBacklog || now.Sub(t.out.queue[0].begun) > staleAfter) {
-		t.dropped.Add(t.pop().frames)
+		t.pop()
 	}
 }
 
@@ -126,7 +121,7 @@ func (t *Tunnel) write() {
 		next := t.pop()
 		t.out.Unlock()
 
-		if next.frames == 0 {
+		if len(next.data) == 0 {
 			select {
 			case <-t.wake:
 			case <-t.Done():
@@ -156,9 +151,6 @@ func (t *Tunnel) Receive(ctx context.Context) (protocol.SessionID, []byte, error
 	next, err := take(ctx, t.socket, t.inbox)
 	return next.session, next.datagram, err
 }
-
-// Dropped counts the datagrams that Send took and did not send.
-func (t *Tunnel) Dropped() uint64 { return t.dropped.Load() }
 
 // Close ends the tunnel at once.
 func (t *Tunnel) Close() { t.CloseNow() }

@@ -67,7 +67,7 @@ func TestTunnelDropsRatherThanLags(t *testing.T) {
 		time.Sleep(3 * time.Second) // the receiver stalls, and TCP backs up
 		ctx, cancel := context.WithTimeout(r.Context(), 3*time.Second)
 		defer cancel()
-		received, last := uint64(0), -1
+		received, last := 0, -1
 		for {
 			_, datagram, err := peer.Receive(ctx)
 			if err != nil {
@@ -79,8 +79,8 @@ func TestTunnelDropsRatherThanLags(t *testing.T) {
 			}
 			received, last = received+1, number
 		}
-		if last != count-1 || server.Dropped() < count/4 || received+server.Dropped() != count {
-			r.Errorf("received %d up to number %d, and %d were dropped", received, last, server.Dropped())
+		if last != count-1 || received < count/4 || received > count*3/4 {
+			r.Errorf("received %d of %d, up to number %d", received, count, last)
 		}
 	})
 }
@@ -93,6 +93,16 @@ func TestTunnelEndsOnAMalformedFrame(t *testing.T) {
 			r.Fatal(err)
 		}
 		if _, _, err := server.Receive(r.Context()); !errors.Is(err, errFrame) {
+			r.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestTunnelEndsOnAnOversizeMessage(t *testing.T) {
+	simulate(t, near, func(r *rig) {
+		peer, server := r.tunnel()
+		_ = peer.ws.Write(r.Context(), websocket.MessageBinary, make([]byte, maxMessage+1)) // it may be cut off midway
+		if _, _, err := server.Receive(r.Context()); !errors.Is(err, websocket.ErrMessageTooBig) {
 			r.Errorf("got %v", err)
 		}
 	})
