@@ -16,7 +16,8 @@ func Remote(address string) netip.Addr {
 	return parsed.Addr().Unmap().WithZone("")
 }
 
-func siteOf(addr netip.Addr) netip.Prefix {
+// SiteOf returns what the machines behind one router have in common.
+func SiteOf(addr netip.Addr) netip.Prefix {
 	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()
 }
 
@@ -33,7 +34,7 @@ type Seats struct {
 func (s *Seats) Take(addr netip.Addr) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	site := siteOf(addr)
+	site := SiteOf(addr)
 	if s.all >= s.Total || s.taken[site] >= s.PerAddress {
 		return false
 	}
@@ -49,7 +50,7 @@ func (s *Seats) Take(addr netip.Addr) bool {
 func (s *Seats) Leave(addr netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	site := siteOf(addr)
+	site := SiteOf(addr)
 	s.all--
 	if s.taken[site]--; s.taken[site] == 0 {
 		delete(s.taken, site)
@@ -75,7 +76,7 @@ type Guesses struct {
 func (g *Guesses) Allowed(addr netip.Addr) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	limiter := g.bySite[siteOf(addr)]
+	limiter := g.bySite[SiteOf(addr)]
 	return limiter == nil || limiter.Tokens() >= 1
 }
 
@@ -83,7 +84,7 @@ func (g *Guesses) Allowed(addr netip.Addr) bool {
 func (g *Guesses) Wrong(addr netip.Addr) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	site := siteOf(addr)
+	site := SiteOf(addr)
 	if g.bySite[site] == nil {
 		if g.bySite == nil || len(g.bySite) >= maxGuessers {
 			g.bySite = map[netip.Prefix]*rate.Limiter{}

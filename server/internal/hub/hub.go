@@ -22,6 +22,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"charms/bwprobe"
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/guard"
 	"charms/server/internal/live"
@@ -100,7 +101,7 @@ func (h *Hub) Leading() bool {
 // Regreet has every node connect again, one after another, so that each gets a
 // new Welcome. Their sessions are not affected. It returns when all have been told.
 func (h *Hub) Regreet() {
-	const gap = 5 * time.Millisecond
+	const gap = 5 * time.Millisecond // 200 handshakes a second leave time for matching
 	t := h.term.Load()
 	if t == nil {
 		return
@@ -109,12 +110,10 @@ func (h *Hub) Regreet() {
 	conns := slices.Collect(maps.Values(t.clients))
 	t.mu.Unlock()
 	for _, conn := range conns {
-		select {
-		case <-time.After(gap):
-			conn.CloseNow()
-		case <-t.ctx.Done():
+		if when.Sleep(t.ctx, gap) != nil {
 			return
 		}
+		conn.CloseNow()
 	}
 }
 

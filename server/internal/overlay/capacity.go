@@ -38,25 +38,25 @@ type load struct {
 	backups int
 }
 
-// claim is what one session adds to its relayer's load.
-type claim struct {
+// promise is what one session adds to its relayer's load.
+type promise struct {
 	fed, departing, standby demand
 	against                 protocol.NodeID
 }
 
-func (s *session) claim() claim {
+func (s *session) promise() promise {
 	h, one := s.host, demandOf(s.local)
 	switch {
 	case s.closed || s.fill:
-		return claim{}
+		return promise{}
 	case s == h.main && h.next != nil:
-		return claim{fed: one, departing: one}
+		return promise{fed: one, departing: one}
 	case s == h.main || s == h.next:
-		return claim{fed: one}
+		return promise{fed: one}
 	case s.candidate:
-		return claim{}
+		return promise{}
 	}
-	return claim{standby: one, against: h.against()}
+	return promise{standby: one, against: h.against()}
 }
 
 // against names the node whose death would send the host to its backup.
@@ -69,7 +69,7 @@ func (s *seat) against() protocol.NodeID {
 
 // book brings the relayer's load up to date with a session.
 func (o *Overlay) book(s *session) {
-	was, is := s.booked, s.claim()
+	was, is := s.booked, s.promise()
 	if was == is {
 		return
 	}
@@ -82,7 +82,7 @@ func (o *Overlay) book(s *session) {
 		if l.standby[was.against] = l.standby[was.against].minus(was.standby); l.standby[was.against].hosts == 0 {
 			delete(l.standby, was.against)
 		}
-		l.reserve = l.reserveWithout(claim{})
+		l.reserve = l.reserveWithout(promise{})
 	}
 	if is.standby.hosts > 0 {
 		if l.standby == nil {
@@ -95,7 +95,7 @@ func (o *Overlay) book(s *session) {
 }
 
 // reserveWithout is the reserve as it would be without one backup.
-func (l *load) reserveWithout(c claim) demand {
+func (l *load) reserveWithout(c promise) demand {
 	var reserve demand
 	for against, group := range l.standby {
 		if against == c.against {

@@ -68,28 +68,10 @@ func (o *Overlay) obstacles(claim *protocol.SessionState, relayer, host *seat) [
 		return []*session{host.upFrom(relayer)}
 	case len(host.ups) >= maxUps:
 		return host.ups
-	case claim.Fill || host.downs.len() == 0:
+	case claim.Fill:
 		return nil
 	}
-	o.marked = o.next()
-	return relayer.chainFrom(host, o.marked)
-}
-
-// chainFrom returns a chain of sessions by which top could feed the seat, or nil.
-func (s *seat) chainFrom(top *seat, mark uint64) []*session {
-	s.below = mark
-	for _, up := range s.ups {
-		if up.fill || up.relayer.below == mark {
-			continue
-		}
-		if up.relayer == top {
-			return []*session{up}
-		}
-		if chain := up.relayer.chainFrom(top, mark); chain != nil {
-			return append(chain, up)
-		}
-	}
-	return nil
+	return o.chain(host, relayer)
 }
 
 func (o *Overlay) shelve(n *node, claim protocol.SessionState) {
@@ -153,7 +135,7 @@ func (o *Overlay) refuteClaims(n *node) {
 func (s *session) oneSided() bool { return s.vouched[relayerEnd] != s.vouched[hostEnd] }
 
 // matches reports whether one end's claim describes the session.
-func (s *session) matches(end int, claim *protocol.SessionState) bool {
+func (s *session) matches(end sessionEnd, claim *protocol.SessionState) bool {
 	other := [2]*node{s.host.node, s.relayer.node}[end]
 	return claim.Peer == other.ID && claim.Stream == s.host.stream.name && claim.Fill == s.fill &&
 		(claim.Side == protocol.SideHost) == (end == hostEnd)

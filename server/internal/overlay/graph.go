@@ -51,18 +51,32 @@ func (s *seat) markBelow(mark uint64) {
 
 // wouldLoop reports whether a session from relayer to host would close a loop.
 func (o *Overlay) wouldLoop(relayer, host *seat) bool {
-	if host.downs.len() == 0 {
-		return relayer == host
-	}
-	o.marked = o.next()
-	return relayer.drawsOn(host, o.marked)
+	return relayer == host || o.chain(host, relayer) != nil
 }
 
-func (s *seat) drawsOn(top *seat, mark uint64) bool {
+// chain returns sessions by which top could feed another seat, or nil.
+func (o *Overlay) chain(top, bottom *seat) []*session {
+	if top.downs.len() == 0 {
+		return nil
+	}
+	o.marked = o.next()
+	return bottom.chainFrom(top, o.marked)
+}
+
+func (s *seat) chainFrom(top *seat, mark uint64) []*session {
 	s.below = mark
-	return s == top || slices.ContainsFunc(s.ups, func(up *session) bool {
-		return !up.fill && up.relayer.below != mark && up.relayer.drawsOn(top, mark)
-	})
+	for _, up := range s.ups {
+		if up.fill || up.relayer.below == mark {
+			continue
+		}
+		if up.relayer == top {
+			return []*session{up}
+		}
+		if chain := up.relayer.chainFrom(top, mark); chain != nil {
+			return append(chain, up)
+		}
+	}
+	return nil
 }
 
 // parent returns the relayer of the seat's main, or nil.

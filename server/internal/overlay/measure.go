@@ -7,6 +7,7 @@ import (
 
 	"charms/internal/when"
 	"charms/protocol"
+	"charms/server/internal/guard"
 )
 
 // This file queues uplink probes, so that they do not measure each other: a
@@ -106,7 +107,7 @@ func (o *Overlay) grantTurn() bool {
 	}
 	for _, queue := range m.queues {
 		for _, n := range queue {
-			if site := siteOf(n.seen); !busy[site] {
+			if site := guard.SiteOf(n.seen); !busy[site] {
 				o.endTurn(n)
 				m.turns[n] = &turn{at: at, site: site, until: o.now.Add(turnLength)}
 				o.grant(n, at)

@@ -16,8 +16,10 @@ import (
 const (
 	// narrowHold keeps a node from being given hosts between spells of congestion.
 	narrowHold = 20 * time.Second
-	maxCatalog = 500
-	maxText    = 200
+	// maxCatalog listings fit a message even if every character must be escaped.
+	maxCatalog = 400
+	// maxText is about the most bytes of a peer's own words that are kept.
+	maxText = 200
 )
 
 // Handle takes in a message from a connected node. What the node may not say
@@ -80,7 +82,7 @@ func (o *Overlay) Handle(now time.Time, from protocol.NodeID, body protocol.Body
 }
 
 // sessionOf returns a session only to one of its ends.
-func (o *Overlay) sessionOf(n *node, id protocol.SessionID) (*session, int) {
+func (o *Overlay) sessionOf(n *node, id protocol.SessionID) (*session, sessionEnd) {
 	if s := o.sessions[id]; s != nil && s.announced {
 		if end, ok := s.end(n); ok {
 			return s, end

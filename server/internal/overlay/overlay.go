@@ -49,7 +49,7 @@ type Output interface {
 	Send(to protocol.NodeID, body protocol.Body)
 	// Ping asks for a call of Alive once the node shows life.
 	Ping(node protocol.NodeID)
-	// Expel ends a node's connections. The Overlay has forgotten the node.
+	// Expel tells a node why, and ends its control connection. No Disconnect need follow.
 	Expel(node protocol.NodeID, why *protocol.Error)
 	// OpenTunnel lets the two nodes exchange a session's datagrams, until CloseTunnel.
 	OpenTunnel(session protocol.SessionID, a, b protocol.NodeID)

@@ -11,6 +11,7 @@ import (
 	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/guard"
 	"charms/server/internal/live"
 )
 
@@ -49,7 +50,7 @@ func (o *Overlay) nodeView(n *node) live.Node {
 		v.Capacity = n.budget(o.config.UplinkShare)
 	}
 	if n.seen.IsValid() {
-		v.Footprint = append([]netip.Prefix{siteOf(n.seen)}, n.Footprint...)
+		v.Footprint = append([]netip.Prefix{guard.SiteOf(n.seen)}, n.Footprint...)
 	}
 	for _, s := range n.seats {
 		v.Hosts += s.load.fed.hosts

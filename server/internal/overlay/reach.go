@@ -9,6 +9,7 @@ import (
 
 	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/guard"
 )
 
 // This file tells which pairs of nodes can open a link, and remembers those that could not.
@@ -49,7 +50,7 @@ func (o *Overlay) setProfile(n *node, m *protocol.Profile) {
 		o.members[n.ID] = n.Member
 		o.config.Recorder.Measured(n.ID, p.Uplink)
 	}
-	if !reflect.DeepEqual(old.Reach, p.Reach) || n.network.site != siteOf(o.publicAddr(n)) {
+	if !reflect.DeepEqual(old.Reach, p.Reach) || n.network.site != guard.SiteOf(o.publicAddr(n)) {
 		n.network = networkOf(p.Reach, o.publicAddr(n), o.next())
 		n.clearStrikes()
 		o.recheckSessions(n, moved(old.Reach, p.Reach))
@@ -153,13 +154,8 @@ func moved(old, now protocol.Reach) bool {
 	})
 }
 
-// siteOf returns what the nodes behind one router have in common.
-func siteOf(addr netip.Addr) netip.Prefix {
-	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()
-}
-
 func networkOf(r protocol.Reach, seen netip.Addr, serial uint64) network {
-	w := network{serial: serial, site: siteOf(seen), nat: nat.Type{Mapping: nat.Behaviour(r.Mapping), Filtering: nat.Behaviour(r.Filtering)}}
+	w := network{serial: serial, site: guard.SiteOf(seen), nat: nat.Type{Mapping: nat.Behaviour(r.Mapping), Filtering: nat.Behaviour(r.Filtering)}}
 	for _, e := range r.Endpoints {
 		addr := e.Addr.Addr()
 		if e.Public {

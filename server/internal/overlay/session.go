@@ -10,6 +10,7 @@ import (
 	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/guard"
 	"charms/server/internal/live"
 )
 
@@ -26,6 +27,8 @@ const (
 	searchWithin = 30 * time.Second
 	// switchWithin is how long a host may take to play a main that is open.
 	switchWithin = 5 * time.Second
+	// A link that is lost within diesYoung is not worth opening again at once.
+	diesYoung = 10 * time.Second
 	// A session is forgotten when both its ends have been offline this long:
 	// soon if it leads nowhere, and late if a loop might depend on it.
 	forgetLeafAfter  = 30 * time.Second
@@ -56,18 +59,20 @@ type session struct {
 	created, opened time.Time
 	// deadline is when its next step must have been taken, if there is one.
 	deadline time.Time
-	booked   claim
+	booked   promise
 	probe    probe
 }
 
-// The ends of a session, as indices.
+// sessionEnd is one end of a session, as an index.
+type sessionEnd int
+
 const (
-	relayerEnd = iota
+	relayerEnd sessionEnd = iota
 	hostEnd
 )
 
 // end returns the end that a node is, if any.
-func (s *session) end(n *node) (int, bool) {
+func (s *session) end(n *node) (sessionEnd, bool) {
 	if s.host.node == n {
 		return hostEnd, true
 	}
@@ -146,7 +151,7 @@ func (o *Overlay) setDeadline(s *session, within time.Duration) {
 	o.wake(s.host, s.deadline)
 }
 
-func (o *Overlay) prime(s *session, end int) {
+func (o *Overlay) prime(s *session, end sessionEnd) {
 	if s.state != protocol.Punching || s.primed[end] {
 		return
 	}
@@ -164,7 +169,7 @@ func (o *Overlay) prime(s *session, end int) {
 }
 
 // reportState takes in a SessionState from one end.
-func (o *Overlay) reportState(s *session, end int, m *protocol.SessionState) {
+func (o *Overlay) reportState(s *session, end sessionEnd, m *protocol.SessionState) {
 	switch m.State {
 	case protocol.Active:
 		o.markOpen(s, end, m)
@@ -175,8 +180,7 @@ func (o *Overlay) reportState(s *session, end int, m *protocol.SessionState) {
 			o.fail(s, reason)
 			return
 		}
-		// A link that keeps dying young is not worth opening again at once.
-		if o.now.Sub(s.opened) < 10*time.Second {
+		if o.now.Sub(s.opened) < diesYoung {
 			o.avoid(s, 500*time.Millisecond, "the last link to it did not hold")
 		}
 		o.suspectNode([2]*node{s.host.node, s.relayer.node}[end])
@@ -185,7 +189,7 @@ func (o *Overlay) reportState(s *session, end int, m *protocol.SessionState) {
 }
 
 // markOpen notes that one end has the link. It counts as open by the host's word.
-func (o *Overlay) markOpen(s *session, end int, m *protocol.SessionState) {
+func (o *Overlay) markOpen(s *session, end sessionEnd, m *protocol.SessionState) {
 	s.open[end] = true
 	o.touch(s.host)
 	if end != hostEnd {
@@ -220,7 +224,7 @@ func (s *session) setPath(m *protocol.SessionState) {
 	s.channels = min(max(m.Channels, 0), protocol.Channels)
 	// Peers without NAT reach each other by their own addresses from afar, too.
 	a, b := s.host.node, s.relayer.node
-	s.local = s.path == protocol.PathLocal && !s.tunnel && (siteOf(a.seen) == siteOf(b.seen) || !a.seen.IsValid() || !b.seen.IsValid())
+	s.local = s.path == protocol.PathLocal && !s.tunnel && (guard.SiteOf(a.seen) == guard.SiteOf(b.seen) || !a.seen.IsValid() || !b.seen.IsValid())
 }
 
 // fail closes a session that did not open, and remembers that.

@@ -1,8 +1,10 @@
 package overlay
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -109,6 +111,46 @@ func TestANodeCannotSpeakForAnother(t *testing.T) {
 	last.connect()
 	if w.run(time.Second); w.o.sessions[8] != nil || liar.link(8) != nil {
 		t.Error("a false claim outlived the other end's Resume")
+	}
+}
+
+func TestOnlyTheRightEndMovesASessionOn(t *testing.T) {
+	w := newWorld(t)
+	w.dish()
+	w.dish()
+	other := w.joined(func(p *peer) { p.wants = false })
+	room := w.host(noRelay)
+	w.run(latency)
+	opening := w.o.nodes[room.ID].seat(lecture).next
+	for range 2 {
+		w.o.Handle(w.now, other.ID, &protocol.Primed{Session: opening.id})
+		w.o.Handle(w.now, other.ID, &protocol.SessionState{Session: opening.id, Side: protocol.SideHost, State: protocol.Active})
+	}
+	if opening.primed != [2]bool{} || opening.state != protocol.Punching {
+		t.Error("a third node has opened the session")
+	}
+
+	w.run(time.Minute)
+	backup := w.o.nodes[room.ID].seat(lecture).upFrom(w.o.nodes[room.backup().ID].seat(lecture))
+	room.backup().say(&protocol.Switched{Stream: lecture, From: room.main.ID, To: backup.id, Cause: protocol.CauseSilence})
+	if w.run(time.Second); !backup.isBackup() || w.count(live.EventFailover) > 0 {
+		t.Error("a relayer has switched for its host")
+	}
+}
+
+func TestTheLongestCatalogFitsAMessage(t *testing.T) {
+	w := newWorld(t)
+	media := protocol.Media{Title: strings.Repeat(`"`, 256), Tracks: video.Tracks}
+	for range 10 {
+		dish := w.dish()
+		for i := range maxSeats - 1 {
+			name := fmt.Sprint(strings.Repeat(`"`, protocol.MaxNameLength-5), dish.ID, "-", i)
+			w.o.Handle(w.now, dish.ID, &protocol.Offer{Stream: protocol.StreamName(name), Source: true, Media: media, Rate: mega})
+		}
+	}
+	catalog := w.o.catalog(w.o.nodes[w.host().ID])
+	if _, err := protocol.Marshal(protocol.Message{Body: catalog}); err != nil || len(catalog.Streams) != maxCatalog {
+		t.Errorf("%d streams are listed: %v", len(catalog.Streams), err)
 	}
 }
 

@@ -235,7 +235,7 @@ func (w *world) problemOf(s *seat) string {
 	var fed demand
 	groups := map[protocol.NodeID]demand{}
 	for _, down := range s.downs.items {
-		c := down.claim()
+		c := down.promise()
 		fed, groups[c.against] = fed.plus(c.fed), groups[c.against].plus(c.standby)
 	}
 	depth := unrooted
@@ -244,7 +244,7 @@ func (w *world) problemOf(s *seat) string {
 	} else if parent != nil && parent.depth != unrooted {
 		depth = parent.depth + 1
 	}
-	switch reserve := (&load{standby: groups}).reserveWithout(claim{}); {
+	switch reserve := (&load{standby: groups}).reserveWithout(promise{}); {
 	case fed != s.load.fed || reserve != s.load.reserve:
 		return fmt.Sprintf("it feeds %v with a reserve of %v, and %+v is booked", fed, reserve, s.load)
 	case depth != s.depth:
