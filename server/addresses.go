@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"charms/protocol"
 	"charms/server/internal/udp"
 )
 
@@ -38,7 +39,7 @@ func findAddresses(c Config) (addresses, error) {
 		a.local = append(a.local, prefix.Addr())
 	}
 	for _, ip := range c.PublicIPs {
-		if ip = ip.Unmap(); !ip.IsGlobalUnicast() && !ip.IsLoopback() {
+		if ip = ip.Unmap().WithZone(""); !ip.IsGlobalUnicast() && !ip.IsLoopback() {
 			return a, fmt.Errorf("peers cannot reach a server at %v: give --public-ip the address that they see", ip)
 		}
 		if !slices.Contains(a.public, ip) {
@@ -86,13 +87,11 @@ func advertisable(local []netip.Addr) []netip.Addr {
 
 var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 
+// checkName accepts a name that comes back unchanged from an invite.
 func checkName(name string) error {
-	host, port, err := net.SplitHostPort(withPort(name, DefaultPort))
-	number, _ := strconv.ParseUint(port, 10, 16)
-	odd := func(r rune) bool {
-		return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789.-_:", r)
-	}
-	if err != nil || number == 0 || host == "" || len(host) > 253 || strings.ContainsFunc(strings.ToLower(host), odd) {
+	server := withPort(name, defaultPort)
+	invite, err := protocol.ParseInvite(protocol.Invite{Servers: []string{server}, Secret: "any"}.URL())
+	if err != nil || !slices.Equal(invite.Servers, []string{server}) {
 		return fmt.Errorf("%q is not a name that peers can connect to: give HOST or HOST:PORT, such as charms.example.org", name)
 	}
 	return nil

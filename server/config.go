@@ -13,9 +13,9 @@ import (
 
 // The usual ports of a server.
 const (
-	DefaultPort       = 7443 // TCP: control, tunnels and the portal, over TLS
-	DefaultSTUNPort   = 3478 // UDP: STUN and uplink probes; STUN also takes the port above
-	DefaultPortalPort = 7480 // TCP: the portal in plain HTTP, on loopback
+	defaultPort       = 7443 // TCP: control, tunnels and the portal, over TLS
+	defaultSTUNPort   = 3478 // UDP: STUN and uplink probes; STUN also takes the port above
+	defaultPortalPort = 7480 // TCP: the portal in plain HTTP, on loopback
 )
 
 // Config sets up a server. Only Data is needed.
@@ -29,9 +29,8 @@ type Config struct {
 	// address the server uses loopback alone.
 	Bind netip.Addr
 	// Port is the TLS port, STUNPort and AltSTUNPort are the UDP ports, and
-	// PortalPort is the plain one on loopback. 0 takes the usual port: for
-	// AltSTUNPort the one above STUNPort, and for PortalPort a free one where
-	// the usual one is taken.
+	// PortalPort is the plain one on loopback. 0 takes the usual port: 7443,
+	// 3478, the one above STUNPort, and 7480 or, where that is taken, a free one.
 	Port, STUNPort, AltSTUNPort, PortalPort uint16
 	// AnyPorts has every port that is 0 take a free one instead.
 	AnyPorts bool
@@ -70,8 +69,6 @@ type Config struct {
 type Info struct {
 	// Addr is the bound TLS address, and Portal the plain one, if any.
 	Addr, Portal netip.AddrPort
-	// STUN is the primary STUN address in each family.
-	STUN []netip.AddrPort
 	// Servers is every host:port that an invite carries.
 	Servers []string
 	// AdminToken signs an admin in.
@@ -81,28 +78,4 @@ type Info struct {
 	LastResort string
 	// Invite makes an invite URL for any number of nodes of a role.
 	Invite func(role protocol.NodeRole) (string, error)
-}
-
-// ProbeConfig sets up a bandwidth server: a machine that takes uplink probes
-// off the server. Only StateDir is needed, and Join the first time.
-type ProbeConfig struct {
-	// Join is an invite URL of the role protocol.RoleProbe.
-	Join string
-	// StateDir keeps the node's identity.
-	StateDir string
-	// Name is the node's name; the machine's by default.
-	Name string
-	// Listen is the UDP address; by default, DefaultSTUNPort on all addresses.
-	// An address with port 0 takes a free port.
-	Listen netip.AddrPort
-	// PublicIPs are the addresses at which peers reach it; by default, the one
-	// from which the server sees it.
-	PublicIPs []netip.Addr
-	// SystemRoots also accepts a server certificate that the system trusts.
-	SystemRoots bool
-
-	// Log is slog.Default() if nil.
-	Log *slog.Logger
-	// Network replaces the system's in this module's tests.
-	Network netio.Network
 }

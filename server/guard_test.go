@@ -168,21 +168,21 @@ func TestTunnelFramesPassOnlyBetweenTheEndsOfASession(t *testing.T) {
 
 func TestTheUDPPortsGiveAStrangerOnlyASTUNReply(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
-		stranger := r.site()
-		if _, err := probe(t, stranger, &protocol.MeasureGrant{Addrs: r.STUN, Ticket: []byte("not granted")}); err == nil {
+		stranger, stun := r.site(), r.join(protocol.RoleHost, "room").welcome.STUN
+		if _, err := probe(t, stranger, &protocol.MeasureGrant{Addrs: stun, Ticket: []byte("not granted")}); err == nil {
 			t.Error("a probe without a ticket was answered")
 		}
 		socket := must(stranger.ListenUDP(netip.AddrPort{}, netio.Options{}))
 		defer socket.Close()
 		binding := append([]byte{0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42}, "transaction!"...)
-		for _, port := range []uint16{r.STUN[0].Port(), r.STUN[0].Port() + 1} {
-			to := netip.AddrPortFrom(r.STUN[0].Addr(), port)
+		for _, port := range []uint16{stun[0].Port(), stun[0].Port() + 1} {
+			to := netip.AddrPortFrom(stun[0].Addr(), port)
 			for first := range 256 {
 				_ = socket.WriteBatch([]netio.Datagram{{Data: []byte(strings.Repeat(string([]byte{byte(first)}), first*4)), Addr: to}})
 				time.Sleep(time.Millisecond)
 			}
 			time.Sleep(time.Second)
-			if got := stranger.Site().Counters().Received; got != 0 && port == r.STUN[0].Port() {
+			if got := stranger.Site().Counters().Received; got != 0 && port == stun[0].Port() {
 				t.Errorf("the stranger was sent %d bytes", got)
 			}
 			_ = socket.WriteBatch([]netio.Datagram{{Data: binding, Addr: to}})

@@ -21,16 +21,20 @@ import (
 const (
 	// headerWithin bounds the TLS handshake, and then the head of a request.
 	// It allows for a 700 ms round trip and a few lost segments.
-	headerWithin  = 8 * time.Second
+	headerWithin = 8 * time.Second
+	// requestWithin adds as long again for a body, which is small, and some to spare.
 	requestWithin = 20 * time.Second
-	answerWithin  = time.Minute
-	idleAfter     = 15 * time.Second
-	maxHeader     = 16 << 10
+	// answerWithin lets a page of the largest tree cross a slow link.
+	answerWithin = time.Minute
+	// idleAfter keeps a browser's connection between a page's requests, and not much longer.
+	idleAfter = 15 * time.Second
+	maxHeader = 16 << 10
 
 	// These bound connections until they become a peer's. A school of 500 may arrive at once.
 	maxVisitorsPerAddress = 700
 	maxVisitors           = 12_000
 
+	// healthWithin answers before a monitor gives up waiting.
 	healthWithin = 2 * time.Second
 )
 

@@ -6,11 +6,16 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/when"
 	"charms/server/internal/live"
 )
 
-// serversEvery is how soon a new server is noticed.
-const serversEvery = 2 * time.Second
+const (
+	// serversEvery is how soon a new server is noticed.
+	serversEvery = 2 * time.Second
+	// standBackFor gives another server the first chance after a term has failed.
+	standBackFor = time.Second
+)
 
 // lead decides whenever this server may, until ctx ends. It calls began at the
 // start of each term.
@@ -30,9 +35,8 @@ func (s *server) lead(ctx context.Context, began func()) error {
 			return err
 		}
 		s.log.Warn("this server no longer leads, and has dropped its peers", "cause", err)
-		select {
-		case <-time.After(time.Second): // gives another server the first chance
-		case <-ctx.Done():
+		if err := when.Sleep(ctx, standBackFor); err != nil {
+			return err
 		}
 	}
 }

@@ -93,6 +93,10 @@ func (r *rig) join(role protocol.NodeRole, name string) *client {
 
 // request makes a request on the TLS port, or with an http:// URL on the plain one.
 func (r *rig) request(from netio.Network, method, url string, token protocol.Secret) (status int, body string) {
+	return r.requestWith(from, method, url, token, func(*http.Request) {})
+}
+
+func (r *rig) requestWith(from netio.Network, method, url string, token protocol.Secret, change func(*http.Request)) (status int, body string) {
 	if strings.HasPrefix(url, "/") {
 		url = "https://" + r.Servers[0] + url
 	}
@@ -104,6 +108,7 @@ func (r *rig) request(from netio.Network, method, url string, token protocol.Sec
 	if token != "" {
 		request.Header.Set("Authorization", "Bearer "+string(token))
 	}
+	change(request)
 	response := must(transport.RoundTrip(request))
 	defer response.Body.Close()
 	return response.StatusCode, string(must(io.ReadAll(response.Body)))

@@ -13,14 +13,12 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"charms/internal/control"
 	"charms/internal/netio"
 	"charms/internal/statedir"
 	"charms/protocol"
 	"charms/server/internal/admin"
-	"charms/server/internal/bandwidth"
 	"charms/server/internal/hub"
 	"charms/server/internal/metrics"
 	"charms/server/internal/overlay"
@@ -67,18 +65,6 @@ func Run(ctx context.Context, config Config) error {
 	return err
 }
 
-// RunProbe runs a bandwidth server until ctx ends, and then returns nil.
-func RunProbe(ctx context.Context, config ProbeConfig) error {
-	if !config.Listen.IsValid() {
-		config.Listen = netip.AddrPortFrom(netip.Addr{}, cmp.Or(config.Listen.Port(), DefaultSTUNPort))
-	}
-	if config.Network == nil {
-		config.Network = netio.System()
-	}
-	config.Log = cmp.Or(config.Log, slog.Default())
-	return bandwidth.Run(ctx, bandwidth.Config(config))
-}
-
 func run(ctx context.Context, config Config) error {
 	config, err := config.complete()
 	if err != nil {
@@ -119,7 +105,7 @@ func (c Config) complete() (Config, error) {
 		c.Network = netio.System()
 	}
 	if !c.AnyPorts {
-		c.Port, c.STUNPort = cmp.Or(c.Port, DefaultPort), cmp.Or(c.STUNPort, DefaultSTUNPort)
+		c.Port, c.STUNPort = cmp.Or(c.Port, defaultPort), cmp.Or(c.STUNPort, defaultSTUNPort)
 		c.AltSTUNPort = cmp.Or(c.AltSTUNPort, c.STUNPort+1)
 	}
 	switch {
@@ -129,6 +115,8 @@ func (c Config) complete() (Config, error) {
 		return c, fmt.Errorf("an uplink share of %v cannot be: it must be above 0 and at most 1", c.UplinkShare)
 	case c.MaxProbeRate < 0 || c.ProbeSlots < 0 || c.Retention < 0:
 		return c, errors.New("the probe rate, the probe slots and the retention cannot be negative")
+	case !c.AnyPorts && c.AltSTUNPort == 0:
+		return c, fmt.Errorf("STUN needs a second port, and there is none above %d: give --alt-stun-port", c.STUNPort)
 	case c.STUNPort != 0 && c.STUNPort == c.AltSTUNPort:
 		return c, fmt.Errorf("STUN needs two different ports, and both are %d", c.STUNPort)
 	case (c.CertFile == "") != (c.KeyFile == ""):
@@ -184,7 +172,7 @@ func (s *server) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	info := Info{Addr: addrOf(listener), STUN: s.udp.Primaries(), Servers: *s.servers.Load(), AdminToken: token}
+	info := Info{Addr: addrOf(listener), Servers: *s.servers.Load(), AdminToken: token}
 	if plain != nil {
 		defer plain.Close()
 		info.Portal = addrOf(plain)
@@ -258,10 +246,10 @@ func (s *server) listenPlain() (net.Listener, error) {
 		return nil, nil
 	}
 	if c.PortalPort == 0 && !c.AnyPorts {
-		if listener, err := c.Network.ListenTCP(netip.AddrPortFrom(loopback, DefaultPortalPort)); err == nil {
+		if listener, err := c.Network.ListenTCP(netip.AddrPortFrom(loopback, defaultPortalPort)); err == nil {
 			return listener, nil
 		}
-		s.log.Info("the portal's usual port is taken, so it gets a free one", "port", DefaultPortalPort)
+		s.log.Info("the portal's usual port is taken, so it gets a free one", "port", defaultPortalPort)
 	}
 	listener, err := c.Network.ListenTCP(netip.AddrPortFrom(loopback, c.PortalPort))
 	if err != nil {
@@ -276,7 +264,7 @@ func addrOf(listener net.Listener) netip.AddrPort {
 }
 
 func (s *server) announce(info Info) {
-	s.log.Info("the server is listening", "addresses", s.addresses.servers(s.port), "stun", info.STUN, "database", s.store.Name())
+	s.log.Info("the server is listening", "addresses", s.addresses.servers(s.port), "stun", s.udp.Primaries(), "database", s.store.Name())
 	if info.Portal.IsValid() {
 		s.log.Info(`the portal is open; "charms-server token" prints the token to sign in with`, "url", "http://"+info.Portal.String())
 	}
@@ -308,7 +296,7 @@ func (s *server) directions(beside netip.Addr) ([]string, []netip.AddrPort) {
 
 // refreshServers learns of the other servers. If it cannot, the old list serves.
 func (s *server) refreshServers(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, serversEvery) // the next look is due then
 	defer cancel()
 	if contact, err := s.store.Contact(ctx); err == nil {
 		s.servers.Store(&contact.Servers)

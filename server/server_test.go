@@ -221,6 +221,9 @@ func TestWhatKeepsAServerFromStartingIsNamed(t *testing.T) {
 			"--portal-port":          {STUNPort: 4000, Port: 4000, PortalPort: r.Portal.Port()},
 			"--public-ip":            {PublicIPs: []netip.Addr{netip.IPv4Unspecified()}},
 			"HOST:PORT":              {Names: []string{"https://example.org/"}},
+			"--alt-stun-port":        {STUNPort: 65535},
+			`"example.org:99999"`:    {Names: []string{"example.org:99999"}},
+			`"example.org:443:443"`:  {Names: []string{"example.org:443:443"}},
 			"uplink share":           {UplinkShare: 2},
 			"PEM":                    {CertFile: "missing.pem", KeyFile: "missing.pem"},
 		} {

@@ -1,8 +1,7 @@
-// Package bandwidth is a bandwidth server: a node that joins as a peer does,
-// and answers the uplink probes that the server sends its way.
-package bandwidth
+package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +17,7 @@ import (
 	"charms/internal/netio"
 	"charms/internal/statedir"
 	"charms/internal/version"
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/udp"
 )
@@ -29,28 +29,43 @@ const (
 	firstPause, longestPause = 250 * time.Millisecond, 5 * time.Second
 )
 
-// Config is server.ProbeConfig with its defaults filled in.
-type Config struct {
-	Join        string
-	StateDir    string
-	Name        string
-	Listen      netip.AddrPort
-	PublicIPs   []netip.Addr
+// ProbeConfig sets up a bandwidth server: a machine that takes uplink probes
+// off the server. Only StateDir is needed, and Join the first time.
+type ProbeConfig struct {
+	// Join is an invite URL of the role protocol.RoleProbe.
+	Join string
+	// StateDir keeps the node's identity.
+	StateDir string
+	// Name is the node's name; the machine's by default.
+	Name string
+	// Listen is the UDP address; by default, port 3478 on all addresses.
+	// An address with port 0 takes a free port.
+	Listen netip.AddrPort
+	// PublicIPs are the addresses at which peers reach it; by default, the one
+	// from which the server sees it.
+	PublicIPs []netip.Addr
+	// SystemRoots also accepts a server certificate that the system trusts.
 	SystemRoots bool
-	Log         *slog.Logger
-	Network     netio.Network
+
+	// Log is slog.Default() if nil.
+	Log *slog.Logger
+	// Network replaces the system's in this module's tests.
+	Network netio.Network
 }
 
-type node struct {
-	Config
-	identity identity
+// probeServer joins as a peer does, and answers the uplink probes that the server sends its way.
+type probeServer struct {
+	ProbeConfig
+	identity probeIdentity
+	first    control.FirstJoin
 	secret   protocol.Secret
 	probes   bwprobe.Server
 	local    netip.AddrPort
 }
 
-// Run serves until ctx ends, and then returns nil. It fails if the server refuses it for good.
-func Run(ctx context.Context, config Config) error {
+// RunProbe runs a bandwidth server until ctx ends, and then returns nil. It
+// fails if the server refuses it for good.
+func RunProbe(ctx context.Context, config ProbeConfig) error {
 	if config.StateDir == "" {
 		return errors.New("a bandwidth server needs a folder for its identity: give --state")
 	}
@@ -59,15 +74,9 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer lock.Close()
-	n := &node{Config: config}
-	if n.identity, n.secret, err = loadIdentity(config.StateDir, config.Join); err != nil {
+	n := &probeServer{ProbeConfig: config.complete(), first: control.FirstJoin{Dir: config.StateDir}}
+	if n.identity, n.secret, err = loadProbeIdentity(config.StateDir, config.Join); err != nil {
 		return err
-	}
-	if n.Name == "" {
-		n.Name, _ = os.Hostname() // without one the server makes one up
-	}
-	if n.Listen.Addr().IsUnspecified() {
-		n.Listen = netip.AddrPortFrom(netip.Addr{}, n.Listen.Port())
 	}
 	socket, err := n.Network.ListenUDP(n.Listen, udp.ProbeSocket())
 	if err != nil {
@@ -81,7 +90,25 @@ func Run(ctx context.Context, config Config) error {
 	return n.stayConnected(ctx)
 }
 
-func (n *node) stayConnected(ctx context.Context) error {
+// complete fills in the defaults.
+func (c ProbeConfig) complete() ProbeConfig {
+	switch {
+	case !c.Listen.IsValid():
+		c.Listen = netip.AddrPortFrom(netip.Addr{}, cmp.Or(c.Listen.Port(), defaultSTUNPort))
+	case c.Listen.Addr().IsUnspecified():
+		c.Listen = netip.AddrPortFrom(netip.Addr{}, c.Listen.Port())
+	}
+	if c.Name == "" {
+		c.Name, _ = os.Hostname() // without one the server makes one up
+	}
+	if c.Network == nil {
+		c.Network = netio.System()
+	}
+	c.Log = cmp.Or(c.Log, slog.Default())
+	return c
+}
+
+func (n *probeServer) stayConnected(ctx context.Context) error {
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		began := time.Now()
 		err := n.connect(ctx)
@@ -98,16 +125,14 @@ func (n *node) stayConnected(ctx context.Context) error {
 		if pause < longestPause {
 			n.Log.Warn("no connection to the server; trying again", "cause", err)
 		}
-		select {
-		case <-time.After(pause + rand.N(pause)):
-		case <-ctx.Done():
+		if when.Sleep(ctx, pause+rand.N(pause)) != nil {
 			return nil
 		}
 	}
 }
 
 // connect serves one control connection, and returns why it ended.
-func (n *node) connect(ctx context.Context) error {
+func (n *probeServer) connect(ctx context.Context) error {
 	conn, err := control.Dial(ctx, control.Options{
 		Network: n.Network, Servers: n.identity.Servers, Fingerprint: n.identity.Fingerprint, SystemRoots: n.SystemRoots,
 	})
@@ -115,7 +140,11 @@ func (n *node) connect(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
-	conn.Send(&protocol.Hello{Secret: n.secret, Cookie: protocol.Secret(n.identity.Cookie), Name: n.Name, Role: protocol.RoleProbe, Software: version.Short()})
+	cookie := n.identity.Cookie
+	if cookie == "" {
+		cookie = n.first.Cookie(n.identity.Fingerprint)
+	}
+	conn.Send(&protocol.Hello{Secret: n.secret, Cookie: cookie, Name: n.Name, Role: protocol.RoleProbe, Software: version.Short()})
 	impatient := time.AfterFunc(welcomeWithin, conn.CloseNow)
 	defer impatient.Stop()
 	for {
@@ -131,6 +160,7 @@ func (n *node) connect(ctx context.Context) error {
 			if err := n.identity.update(n.StateDir, m); err != nil {
 				return err
 			}
+			n.first.Done()
 			conn.Send(&protocol.Resume{})
 			conn.Send(n.profile())
 			n.Log.Info("joined, and taking uplink probes", "name", m.Name, "server", conn.Server(), "port", n.local.Port())
@@ -142,7 +172,7 @@ func (n *node) connect(ctx context.Context) error {
 
 // profile gives the addresses of the probe port. The server puts the address
 // from which it sees the node in place of an unspecified one.
-func (n *node) profile() *protocol.Profile {
+func (n *probeServer) profile() *protocol.Profile {
 	ips := n.PublicIPs
 	if len(ips) == 0 {
 		ips = []netip.Addr{netip.IPv4Unspecified()}

@@ -1,4 +1,4 @@
-package bandwidth
+package server
 
 import (
 	"encoding/json"
@@ -14,32 +14,32 @@ import (
 )
 
 const (
-	identityFile = "probe.json"
-	// identityVersion rises when an older program could no longer use the file.
-	identityVersion = 1
+	probeFile = "probe.json"
+	// probeFileVersion rises when an older program could no longer use the file.
+	probeFileVersion = 1
 )
 
 var errNotSaved = errors.New("its identity cannot be saved")
 
-// identity is what a bandwidth server remembers.
-type identity struct {
+// probeIdentity is what a bandwidth server remembers.
+type probeIdentity struct {
 	Version     int                  `json:"version"`
 	Servers     []string             `json:"servers"`
 	Fingerprint protocol.Fingerprint `json:"fingerprint"`
-	Cookie      string               `json:"cookie"`
+	Cookie      protocol.Secret      `json:"cookie"`
 }
 
-// loadIdentity joins what was saved with an invite, if one is given, and returns that invite's secret.
-func loadIdentity(dir, join string) (identity, protocol.Secret, error) {
-	path, id := filepath.Join(dir, identityFile), identity{}
+// loadProbeIdentity joins what was saved with an invite, if one is given, and returns that invite's secret.
+func loadProbeIdentity(dir, join string) (probeIdentity, protocol.Secret, error) {
+	path, id := filepath.Join(dir, probeFile), probeIdentity{}
 	data, err := os.ReadFile(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
 		return id, "", err
-	case json.Unmarshal(data, &id) != nil && id.Version <= identityVersion:
+	case json.Unmarshal(data, &id) != nil && id.Version <= probeFileVersion:
 		return id, "", fmt.Errorf("%s is damaged: move it away, and join again with --join", path)
-	case id.Version > identityVersion:
+	case id.Version > probeFileVersion:
 		return id, "", fmt.Errorf("%s was written by a newer version of CHARMS: upgrade this one", path)
 	}
 	if join == "" {
@@ -53,7 +53,7 @@ func loadIdentity(dir, join string) (identity, protocol.Secret, error) {
 		return id, "", err
 	}
 	if invite.Fingerprint != id.Fingerprint {
-		id = identity{Fingerprint: invite.Fingerprint} // one server's cookie is not shown to another
+		id = probeIdentity{Fingerprint: invite.Fingerprint} // one server's cookie is not shown to another
 	}
 	for _, server := range invite.Servers {
 		if !slices.Contains(id.Servers, server) {
@@ -64,20 +64,20 @@ func loadIdentity(dir, join string) (identity, protocol.Secret, error) {
 }
 
 // update saves what a Welcome brings, if that is news.
-func (id *identity) update(dir string, m *protocol.Welcome) error {
+func (id *probeIdentity) update(dir string, m *protocol.Welcome) error {
 	if m.Cookie == "" && (len(m.Servers) == 0 || slices.Equal(m.Servers, id.Servers)) {
 		return nil
 	}
 	if m.Cookie != "" {
-		id.Cookie = string(m.Cookie)
+		id.Cookie = m.Cookie
 	}
 	if len(m.Servers) > 0 {
 		id.Servers = m.Servers
 	}
-	id.Version = identityVersion
+	id.Version = probeFileVersion
 	data, err := json.MarshalIndent(id, "", "  ")
 	if err == nil {
-		err = statedir.WriteFile(filepath.Join(dir, identityFile), data)
+		err = statedir.WriteFile(filepath.Join(dir, probeFile), data)
 	}
 	if err != nil {
 		return fmt.Errorf("%w: %w", errNotSaved, err)
