@@ -48,6 +48,20 @@ func TestHostFlags(t *testing.T) {
 	}
 }
 
+func TestAnInviteThatTheShellSplit(t *testing.T) {
+	clitest.UseFile(t, "")
+	for _, pasted := range []string{
+		"--join " + invite[:24] + " " + invite[24:60] + " " + invite[60:],
+		"--join=" + invite[:24] + " " + invite[24:],
+		"--join “ " + invite + " ”",
+	} {
+		node := parse(t, "host "+pasted+" --name room").Host.Node
+		if got, err := protocol.ParseInvite(node.Join); err != nil || got.URL() != invite || node.Name != "room" {
+			t.Errorf("%s: got %+v, %v", pasted, node, err)
+		}
+	}
+}
+
 func TestRelayerFromAFile(t *testing.T) {
 	dir := filepath.Dir(clitest.UseFile(t, `state = "dir"
 		rtsp = 9554
@@ -89,6 +103,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"relayer": "needs --source",
 		"relayer --source a --source b --stream c": "one name for each",
 		"host --join " + invite[:60]:               "cut short",
+		"host --join " + invite + " physics":       "unexpected argument physics",
 		"host --latency 0":                         "above zero",
 		"host --stream ..":                         "stream name",
 		"host --max-hosts=-1":                      "--max-hosts",

@@ -133,7 +133,7 @@ func (p Program) Parse(args []string, stdout, stderr io.Writer) (*kong.Context, 
 	if err != nil {
 		return nil, err
 	}
-	command, err := parser.Parse(args)
+	command, err := parser.Parse(rejoinInvite(args))
 	switch {
 	case printed:
 		return nil, nil
@@ -155,12 +155,4 @@ func helpPath(program string, err error) string {
 		return program + " " + parse.Context.Selected().Path()
 	}
 	return program
-}
-
-// hideInvites keeps the secret out of a complaint about a misplaced invite.
-func hideInvites(text string) string {
-	if before, _, found := strings.Cut(text, "charms://"); found {
-		return before + "charms://…: an invite goes after --join"
-	}
-	return text
 }

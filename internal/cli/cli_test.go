@@ -88,6 +88,12 @@ func TestPrecedence(t *testing.T) {
 	expect(t, 0, "{flag 0 1s false [d] [::2]}", "show", "--name", "flag", "--source", "d", "--ip", "::2")
 }
 
+func TestAHomeThatIsNoFolder(t *testing.T) {
+	home(t)
+	t.Setenv("XDG_CONFIG_HOME", os.DevNull)
+	expect(t, 0, "{ 0 1s false [] []}", "show")
+}
+
 func TestNamedFile(t *testing.T) {
 	write(t, home(t), "uplink = '1M'")
 	dir := t.TempDir()
@@ -163,6 +169,8 @@ func TestMistakesInVariablesAreNamed(t *testing.T) {
 	if out := expect(t, 0, "did you mean CHARMS_UPLINK?", "show"); strings.Contains(out, "ANOTHER") {
 		t.Errorf("got %q", out)
 	}
+	t.Setenv("CHARMS_NORELAI", "1")
+	expect(t, 0, "did you mean CHARMS_NO_RELAY?", "show")
 	t.Setenv("CHARMS_NO_RELAY", "perhaps")
 	expect(t, statusUsage, "CHARMS_NO_RELAY: ", "show")
 }

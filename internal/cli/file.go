@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 )
@@ -53,8 +54,10 @@ func load(named string, usual []string, app *kong.Application) (*file, error) {
 		return loadFile(named, app)
 	}
 	for _, path := range usual {
-		// The system's file is closed to other users, whom it does not concern.
-		if f, err := loadFile(path, app); !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
+		// The system's file is closed to other users, whom it does not concern,
+		// and a service's home may be /dev/null.
+		f, err := loadFile(path, app)
+		if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.ENOTDIR) {
 			return f, err
 		}
 	}

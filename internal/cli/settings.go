@@ -140,7 +140,8 @@ func mistypedVariables(app *kong.Application) (warnings []string) {
 		if !strings.HasPrefix(name, variablePrefix) || slices.Contains(known, name) {
 			continue
 		}
-		if meant, edits := nearest(name, known); edits <= 1 {
+		// Short names are two edits apart by chance, as PORT and OUT are.
+		if meant, edits := nearest(name, known); edits <= 1 || edits == 2 && len(name) > len(variablePrefix)+5 {
 			warnings = append(warnings, fmt.Sprintf("the variable %s is not used: did you mean %s?", name, meant))
 		}
 	}
