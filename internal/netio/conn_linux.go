@@ -7,6 +7,7 @@ import (
 	"os"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,7 +25,8 @@ type batchConn struct {
 	reader  reader
 	sources sources
 	dropped atomic.Uint64
-	// gsoFrom is the Unix time from which runs are left to the kernel to cut.
+	opened  time.Time
+	// gsoFrom is how long after opened runs are left to the kernel to cut again.
 	gsoFrom atomic.Int64
 }
 
@@ -33,7 +35,7 @@ func wrap(conn *net.UDPConn, options Options) PacketConn {
 	if err != nil {
 		return newPortableConn(conn, options)
 	}
-	c := &batchConn{socket: raw, ready: raw, closers: []io.Closer{conn}, local: localAddr(conn), options: options}
+	c := &batchConn{socket: raw, ready: raw, closers: []io.Closer{conn}, local: localAddr(conn), options: options, opened: time.Now()}
 	c.reader.init(c)
 	_ = raw.Control(c.configure) // fails on a closed socket, as every later call will
 	return c

@@ -59,7 +59,7 @@ func (c *batchConn) outbox() *outbox {
 
 func (c *batchConn) WriteBatch(batch []Datagram) error {
 	from := c.gsoFrom.Load()
-	gso := from == 0 || from <= time.Now().Unix()
+	gso := from == 0 || from <= int64(time.Since(c.opened))
 	o := c.outbox()
 	for i := range batch {
 		d := &batch[i]
@@ -167,7 +167,7 @@ func (o *outbox) sendmmsg(fd uintptr) {
 			// be fragmented. Only a refusal of GSO itself turns it off.
 			tooLarge := errno == unix.EMSGSIZE || errno == unix.EINVAL && o.conn.options.Fragment
 			if o.sendSingly(fd, i) && !tooLarge {
-				o.conn.gsoFrom.Store(time.Now().Add(gsoRest).Unix())
+				o.conn.gsoFrom.Store(int64(time.Since(o.conn.opened) + gsoRest))
 			}
 		default:
 			o.fail(m, errno)
