@@ -26,8 +26,8 @@ func Marks(frame []byte) iter.Seq2[stream.Lane, uint32] {
 	}
 }
 
-// MaxLineage bounds a Status, and with that the depth at which loops are seen.
-const MaxLineage = 64
+// maxLineage bounds a Status, and with that the depth at which loops are seen.
+const maxLineage = 64
 
 // Status is a relayer's answer to Feedback.
 //
@@ -48,7 +48,7 @@ type Status struct {
 func (s *Status) Append(b []byte) []byte {
 	b = be.AppendUint32(be.AppendUint32(append(b, byte(KindStatus)), s.Echo), s.Turn)
 	b = be.AppendUint16(append(b, bit(s.Playing, 1)), millis(s.Idle))
-	lineage := s.Lineage[:min(len(s.Lineage), MaxLineage)]
+	lineage := s.Lineage[:min(len(s.Lineage), maxLineage)]
 	b = append(b, byte(len(lineage)))
 	for _, node := range lineage {
 		b = be.AppendUint64(b, uint64(node))
@@ -59,7 +59,7 @@ func (s *Status) Append(b []byte) []byte {
 // ParseStatus reads a status frame.
 func ParseStatus(b []byte) (Status, bool) {
 	const fixed = 13
-	if len(b) < fixed || b[12] > MaxLineage || len(b) < fixed+8*int(b[12]) {
+	if len(b) < fixed || b[12] > maxLineage || len(b) < fixed+8*int(b[12]) {
 		return Status{}, false
 	}
 	s := Status{

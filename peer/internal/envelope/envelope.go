@@ -22,10 +22,10 @@ import (
 
 const (
 	version = 0x81
-	// HeaderSize is what precedes the frame.
-	HeaderSize = 15
+	// headerSize is what precedes the frame.
+	headerSize = 15
 	// Overhead is what the envelope adds to a frame.
-	Overhead = HeaderSize + 16
+	Overhead = headerSize + 16
 	// maxCount keeps a key within what AES-GCM is proven for: 2^34 datagrams,
 	// four months at 15 Mbit/s. The link then falls silent and is replaced.
 	maxCount = 1 << 34
@@ -80,9 +80,9 @@ func NewSealer(session protocol.SessionID, key protocol.Key) (*Sealer, error) {
 // Count returns the count of the next datagram.
 func (s *Sealer) Count() uint64 { return s.count }
 
-// Seal turns datagram, which has a frame at HeaderSize and room for the tag at
-// its end, into an envelope. It reports false once the key is used up.
-func (s *Sealer) Seal(datagram []byte) bool {
+// Seal fills datagram, which is Overhead longer than frame, with the frame's
+// envelope. It reports false once the key is used up.
+func (s *Sealer) Seal(datagram, frame []byte) bool {
 	if s.count >= maxCount {
 		return false
 	}
@@ -91,8 +91,7 @@ func (s *Sealer) Seal(datagram []byte) bool {
 	put48(datagram[9:], s.count)
 	put48(s.nonce[6:], s.count)
 	s.count++
-	frame := datagram[HeaderSize : len(datagram)-(Overhead-HeaderSize)]
-	s.aead.Seal(frame[:0], s.nonce[:], frame, datagram[:HeaderSize])
+	s.aead.Seal(datagram[headerSize:headerSize], s.nonce[:], frame, datagram[:headerSize])
 	return true
 }
 
@@ -119,7 +118,7 @@ func (o *Opener) Open(dst, datagram []byte) ([]byte, error) {
 		return nil, ErrReplayed
 	}
 	put48(o.nonce[6:], count)
-	frame, err := o.aead.Open(dst, o.nonce[:], datagram[HeaderSize:], datagram[:HeaderSize])
+	frame, err := o.aead.Open(dst, o.nonce[:], datagram[headerSize:], datagram[:headerSize])
 	if err != nil {
 		return nil, ErrForged
 	}

@@ -29,16 +29,14 @@ func ends(tb testing.TB) (*Sealer, *Opener) {
 
 func sealed(s *Sealer, frame []byte) []byte {
 	datagram := make([]byte, Overhead+len(frame))
-	copy(datagram[HeaderSize:], frame)
-	s.Seal(datagram)
+	s.Seal(datagram, frame)
 	return datagram
 }
 
 // Later versions must go on reading these bytes.
 func TestWireFormatIsKept(t *testing.T) {
 	media := Media{Flags: Key | Gap, Lane: 2, Index: 0x01020304, ID: 0xa1a2a3a4a5a6, Prev: 0xb1b2b3b4b5b6, Sent: 0x0506, Size: 5, Part: 1, Parts: 2, Payload: []byte("lo")}
-	mediaFrame := make([]byte, MediaHeaderSize+2)
-	media.Put(mediaFrame)
+	mediaFrame := media.Append(nil)
 	status := Status{Echo: 1, Turn: 2, Playing: true, Idle: 3 * time.Millisecond, Lineage: []protocol.NodeID{4, 5}}
 	feedback := Feedback{Clock: 1, Ask: true, Congested: true, RTT: 40 * time.Millisecond, Large: 2, Padding: 1472, RTCP: []byte{9}}
 	reports, _ := MarshalReports(Reception{Loss: 0.5, Sent: 9, Missing: 3, Jitter: time.Millisecond}, []Ask{{Lane: 2, Index: 7, Part: 1, Parts: 3, Copies: 4}})
@@ -100,7 +98,7 @@ func TestEachDatagramOpensOnce(t *testing.T) {
 func TestAKeyDoesNotOutliveItsCount(t *testing.T) {
 	sealer, _ := ends(t)
 	sealer.count = maxCount - 1
-	if datagram := make([]byte, Overhead+1); !sealer.Seal(datagram) || sealer.Seal(datagram) {
+	if datagram, frame := make([]byte, Overhead+1), []byte{1}; !sealer.Seal(datagram, frame) || sealer.Seal(datagram, frame) {
 		t.Fatal("the last count must seal, and none after it")
 	}
 }
@@ -145,8 +143,7 @@ func FuzzEnvelope(f *testing.F) {
 			t.Fatal("a forgery opened")
 		}
 		if m, ok := ParseMedia(b); ok {
-			again := make([]byte, len(b))
-			if m.Put(again); !bytes.Equal(again[1:], b[1:]) {
+			if again := m.Append(nil); !bytes.Equal(again[1:], b[1:]) {
 				t.Fatalf("%x was written back as %x", b, again)
 			}
 		}

@@ -34,8 +34,8 @@ const (
 const (
 	// MediaHeaderSize is what precedes a media frame's payload.
 	MediaHeaderSize = 25
-	// MaxParts is enough for the largest UDP datagram over the smallest MTU.
-	MaxParts = 64
+	// maxParts is enough for the largest UDP datagram over the smallest MTU.
+	maxParts = 64
 )
 
 // Media is a frame that carries one of Parts nearly equal parts of a packet.
@@ -62,8 +62,9 @@ func PartBounds(size int, part, parts uint8) (from, to int) {
 	return min(each*int(part), size), min(each*(int(part)+1), size)
 }
 
-// Put writes the frame to b, which has MediaHeaderSize+len(Payload) bytes.
-func (m *Media) Put(b []byte) {
+// Append adds the frame to dst.
+func (m *Media) Append(dst []byte) []byte {
+	var b [MediaHeaderSize]byte
 	b[0], b[1], b[2] = byte(KindMedia), byte(m.Flags), byte(m.Lane)
 	be.PutUint32(b[3:], m.Index)
 	put48(b[7:], uint64(m.ID))
@@ -71,7 +72,7 @@ func (m *Media) Put(b []byte) {
 	be.PutUint16(b[19:], m.Sent)
 	be.PutUint16(b[21:], m.Size)
 	b[23], b[24] = m.Part, m.Parts
-	copy(b[MediaHeaderSize:], m.Payload)
+	return append(append(dst, b[:]...), m.Payload...)
 }
 
 // ParseMedia reads a media frame. The payload points into b.
@@ -85,7 +86,7 @@ func ParseMedia(b []byte) (Media, bool) {
 		Sent: be.Uint16(b[19:]), Size: be.Uint16(b[21:]),
 		Part: b[23], Parts: b[24], Payload: b[MediaHeaderSize:],
 	}
-	if m.Part >= m.Parts || m.Parts > MaxParts || m.ID == 0 {
+	if m.Part >= m.Parts || m.Parts > maxParts || m.ID == 0 {
 		return Media{}, false
 	}
 	from, to := PartBounds(int(m.Size), m.Part, m.Parts)

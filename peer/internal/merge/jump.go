@@ -41,9 +41,7 @@ type Outcome struct {
 	Wake time.Time
 }
 
-func (o *Outcome) wakeBy(t time.Time) {
-	o.Wake = when.Sooner(o.Wake, t)
-}
+func (o *Outcome) wakeBy(t time.Time) { o.Wake = when.Sooner(o.Wake, t) }
 
 // candidate is a packet that the lane could jump to.
 type candidate struct {
@@ -118,10 +116,7 @@ func (l *Lane) survey(now time.Time, terms Terms, out *Outcome) (best candidate,
 		if !l.log.IsRTP(l.id) { // only a known packet can prove it old, and a backlog takes time
 			ripe = doubted.At.Add(max(doubtHold, terms.Latency))
 		}
-		if stalled := l.advanced.Add(quiet); stalled.After(ripe) {
-			ripe = stalled
-		}
-		if now.Before(ripe) {
+		if ripe = when.Later(ripe, l.advanced.Add(quiet)); now.Before(ripe) {
 			out.wakeBy(ripe)
 		} else {
 			best = doubted

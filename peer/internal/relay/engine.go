@@ -48,8 +48,11 @@ type Engine struct {
 	leaving bool
 	events  []Event
 	out     outbox
+	built   builtFrame
 	// wake is the earliest time asked for, and armed what the timer is set to.
 	wake, armed time.Time
+	// swept is the last tick that looked at every feed.
+	swept time.Time
 	// excused is until when silence is blamed on this machine having stood still.
 	excused time.Time
 	// frame, scratch and touched are reused from datagram to datagram.
@@ -102,13 +105,19 @@ func (e *Engine) tick() {
 		e.excused = now.Add(stallGrace)
 	}
 	e.wake, e.armed = time.Time{}, time.Time{}
+	// Each packet puts a feed's next Beat off. Looking at all feeds together
+	// keeps them in step, so that one tick a heartbeat serves them all.
+	sweep := now.Sub(e.swept) >= heartbeat/2
+	if sweep {
+		e.swept = now
+	}
 	for _, s := range e.streams {
 		s.step(now)
 		for _, f := range s.feeds {
-			if now.Before(f.due) {
-				e.wakeBy(f.due)
-			} else {
+			if !now.Before(f.due) || sweep && f.playing && s.gather.until.IsZero() {
 				f.tick(now)
+			} else {
+				e.wakeBy(f.due)
 			}
 		}
 	}
@@ -168,6 +177,7 @@ func (e *Engine) lock() time.Time {
 // unlock sends what was queued, and sets the timer.
 func (e *Engine) unlock() {
 	e.out.flush()
+	e.built.which = mediaPart{}
 	if !e.wake.IsZero() && (e.armed.IsZero() || e.wake.Before(e.armed)) {
 		e.armed = e.wake
 		e.timer.Reset(time.Until(e.wake))

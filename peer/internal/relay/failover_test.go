@@ -174,6 +174,24 @@ func TestAMainThatTheServerReplacesCountsAsAFailover(t *testing.T) {
 	})
 }
 
+func TestAPauseThatStillLastsIsReported(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		other := r.dish(Config{})
+		main, host, _ := hop(r, simnet.Link{Delay: 20 * ms}, encoder{even: true})
+		main.site.Unplug(true)
+		time.Sleep(2 * time.Second)
+		host.Close(host.Sessions()[0].Session)
+		dropOnce(r, other, 1, func(size int) bool { return size > 600 && size < 800 }) // half of the first packet
+		r.link(other, host, protocol.Main)
+		time.Sleep(time.Second)
+		r.locked(func() {
+			if len(host.switches) != 1 || host.switches[0].Pause < 2*time.Second {
+				r.Errorf("reported %+v", host.switches)
+			}
+		})
+	})
+}
+
 func TestABackupSuppliesWhatANewMainIsTooYoungToHave(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
 		old := r.dish(Config{})

@@ -152,21 +152,39 @@ func (f *feed) wakeBy(t time.Time) {
 	f.engine.wakeBy(t)
 }
 
+// mediaPart names a media frame.
+type mediaPart struct {
+	log         *buffer.Log
+	lane        stream.Lane
+	index       uint32
+	part, parts uint8
+	flags       envelope.Flags
+}
+
+// builtFrame is the last media frame made under the engine's lock. A lone packet
+// is the same frame for every host, so it is made once.
+type builtFrame struct {
+	which mediaPart
+	frame []byte
+}
+
 func (f *feed) sendPart(lane stream.Lane, index uint32, e *buffer.Entry, part, parts uint8, flags envelope.Flags, now time.Time) {
-	from, to := envelope.PartBounds(len(e.Data), part, parts)
-	m := envelope.Media{
-		Flags: e.Flags | flags, Lane: lane, Index: index, ID: e.ID, Prev: e.Prev,
-		Sent: f.engine.millis(now), Size: uint16(len(e.Data)), Part: part, Parts: parts, Payload: e.Data[from:to],
+	built := &f.engine.built
+	if which := (mediaPart{f.log, lane, index, part, parts, flags}); built.which != which {
+		from, to := envelope.PartBounds(len(e.Data), part, parts)
+		m := envelope.Media{
+			Flags: e.Flags | flags, Lane: lane, Index: index, ID: e.ID, Prev: e.Prev,
+			Sent: f.engine.millis(now), Size: uint16(len(e.Data)), Part: part, Parts: parts, Payload: e.Data[from:to],
+		}
+		built.which, built.frame = which, m.Append(built.frame[:0])
 	}
-	datagram, frame := f.reserve(f.stream.channels[lane], envelope.MediaHeaderSize+to-from)
-	m.Put(frame)
-	f.seal(datagram)
-	f.mtu.sent(len(datagram), now)
+	f.send(f.stream.channels[lane], built.frame)
+	f.mtu.sent(len(built.frame)+envelope.Overhead, now)
 	if f.beatAt, f.beatOn = now.Add(heartbeat), f.stream.channels[lane]; now.Before(f.lossyUntil) {
 		// A stream without pauses gets Beats too, in case all its large datagrams vanish.
 		f.beatAt = when.Sooner(now.Add(burstEnd), f.lastBeat.Add(heartbeat))
 	}
-	f.stream.relayed += int64(to - from)
+	f.stream.relayed += int64(len(built.frame) - envelope.MediaHeaderSize)
 }
 
 // millis is the clock of media frames.
@@ -184,10 +202,10 @@ func (f *feed) sendBeat(now time.Time) {
 func (f *feed) sendPadding(size int) {
 	// One datagram too large for the device would fail a whole run.
 	f.engine.out.cut()
-	datagram, frame := f.reserve(videoRTP, size-envelope.Overhead)
+	frame := f.begin()[:size-envelope.Overhead]
 	clear(frame)
 	frame[0] = byte(envelope.KindPadding)
-	f.seal(datagram)
+	f.send(videoRTP, frame)
 	f.engine.out.cut()
 }
 

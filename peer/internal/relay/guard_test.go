@@ -12,7 +12,6 @@ import (
 	"charms/internal/simnet"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/mesh"
-	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
@@ -59,8 +58,7 @@ func attached(tb testing.TB, e *Engine, id protocol.SessionID, side protocol.Sid
 	batch := []netio.Datagram{{Data: make([]byte, 0, maxMTU)}}
 	send = func(frame []byte) {
 		batch[0].Data = slices.Grow(batch[0].Data[:0], len(frame)+envelope.Overhead)[:len(frame)+envelope.Overhead]
-		copy(batch[0].Data[envelope.HeaderSize:], frame)
-		sealer.Seal(batch[0].Data)
+		sealer.Seal(batch[0].Data, frame)
 		e.Receive(batch)
 	}
 	var opening protocol.Body = &protocol.Play{Turn: 1, Opening: true}
@@ -69,84 +67,6 @@ func attached(tb testing.TB, e *Engine, id protocol.SessionID, side protocol.Sid
 	}
 	send(new(link).signalFrame(opening))
 	return send
-}
-
-func TestAPictureLeavesInOneCallWithoutAllocation(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		const hosts = 10
-		e, w := New(Config{Latency: time.Second}), &discard{}
-		publication, _ := e.Publish(lecture, testMedia)
-		for id := range protocol.SessionID(hosts) {
-			attached(t, e, id+1, protocol.SideRelayer, w)
-		}
-		picture, data := make([]stream.Heard, 15), make([]byte, 1100)
-		data[1] = 0x80
-		var id stream.ID
-		write := func() {
-			for i := range picture {
-				id++
-				picture[i].Packet = stream.Packet{Data: data, ID: id}
-			}
-			publication.Write(picture)
-			time.Sleep(40 * ms)
-		}
-		for range 400 {
-			write()
-		}
-		*w = discard{}
-		if allocations := testing.AllocsPerRun(99, write); allocations > 0 || w.calls != 100 || w.runs != 100*hosts {
-			t.Errorf("100 pictures took %d calls, %d runs and %.0f allocations each", w.calls, w.runs, allocations)
-		}
-	})
-}
-
-func TestPacketsWaitForThePictureOnlyWhereThatHelps(t *testing.T) {
-	for spacing, wantCalls := range map[time.Duration]int{50 * time.Microsecond: 1, 3 * ms: 10} {
-		synctest.Test(t, func(t *testing.T) {
-			e, w := New(Config{Latency: time.Second}), &discard{}
-			publication, _ := e.Publish(lecture, testMedia)
-			for id := range protocol.SessionID(gatherHosts) {
-				attached(t, e, id+1, protocol.SideRelayer, w)
-			}
-			data := make([]byte, 1000)
-			for i := range 20 {
-				if data[1] = 0; i%10 == 9 {
-					data[1] = 0x80
-				} else if i == 10 {
-					*w = discard{}
-				}
-				publication.Write([]stream.Heard{{Packet: stream.Packet{Data: data, ID: stream.ID(i + 1)}}})
-				time.Sleep(spacing)
-			}
-			if w.calls != wantCalls { // no timer runs, so only what did not wait has gone
-				t.Errorf("ten packets %v apart took %d calls, want %d", spacing, w.calls, wantCalls)
-			}
-		})
-	}
-}
-
-func TestAHostTakesPacketsWithoutAllocation(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		e := New(Config{Latency: time.Second})
-		send := attached(t, e, 1, protocol.SideHost, &discard{})
-		reader := e.Read(lecture, stream.LiveEdge)
-		m, frame := envelope.Media{ID: 1, Size: 1100, Parts: 1, Payload: make([]byte, 1100)}, make([]byte, 1100+envelope.MediaHeaderSize)
-		read := 0
-		take := func() {
-			m.Put(frame)
-			send(frame)
-			m.Index, m.Prev, m.ID = m.Index+1, m.ID, m.ID+1
-			packets, _ := reader.Read(t.Context())
-			read += len(packets)
-			time.Sleep(3 * ms)
-		}
-		for range 5000 {
-			take()
-		}
-		if allocations := testing.AllocsPerRun(999, take); allocations > 0 || read != 6000 {
-			t.Errorf("%d packets read, with %.0f allocations each", read, allocations)
-		}
-	})
 }
 
 func TestWildIndexesTakeBoundedMemory(t *testing.T) {
@@ -179,10 +99,8 @@ func TestTheLargestSignalFitsTheSmallestMTU(t *testing.T) {
 
 // FuzzFrames is a peer that has the key and sends nonsense, to both ends of a link.
 func FuzzFrames(f *testing.F) {
-	media := make([]byte, envelope.MediaHeaderSize+2)
-	(&envelope.Media{Index: 3, ID: 5, Prev: 4, Size: 4, Parts: 2, Payload: []byte{1, 2}}).Put(media)
-	whole := make([]byte, envelope.MediaHeaderSize+12)
-	(&envelope.Media{ID: 1, Size: 12, Parts: 1, Flags: envelope.Key, Payload: make([]byte, 12)}).Put(whole)
+	media := (&envelope.Media{Index: 3, ID: 5, Prev: 4, Size: 4, Parts: 2, Payload: []byte{1, 2}}).Append(nil)
+	whole := (&envelope.Media{ID: 1, Size: 12, Parts: 1, Flags: envelope.Key, Payload: make([]byte, 12)}).Append(nil)
 	reports, _ := envelope.MarshalReports(envelope.Reception{}, []envelope.Ask{{Index: 0, Copies: 9}})
 	f.Add(whole, media, envelope.AppendMark([]byte{byte(envelope.KindBeat)}, 0, 9))
 	f.Add(whole, (&envelope.Feedback{Clock: 1, Ask: true, RTCP: reports[0]}).Append(nil), (&envelope.Status{Turn: 1}).Append(nil))

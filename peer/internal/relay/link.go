@@ -79,23 +79,13 @@ func (l *link) state() Link {
 	return Link{state, l.peerName}
 }
 
-// reserve queues a datagram, and returns it and the place of its frame.
-func (l *link) reserve(on channel, frameSize int) (datagram, frame []byte) {
-	datagram = l.engine.out.reserve(l.routes.Channels[on], frameSize+envelope.Overhead)
-	return datagram, datagram[envelope.HeaderSize:][:frameSize]
-}
-
-func (l *link) seal(datagram []byte) {
-	if !l.sealer.Seal(datagram) {
-		clear(datagram)
-	}
-}
-
 func (l *link) send(on channel, frame []byte) {
-	if l.open {
-		datagram, place := l.reserve(on, len(frame))
-		copy(place, frame)
-		l.seal(datagram)
+	if !l.open {
+		return
+	}
+	datagram := l.engine.out.reserve(l.routes.Channels[on], len(frame)+envelope.Overhead)
+	if !l.sealer.Seal(datagram, frame) {
+		clear(datagram)
 	}
 }
 

@@ -54,7 +54,7 @@ func (f *feed) play(m *protocol.Play, now time.Time) {
 		f.asked = protocol.Play{}
 	}
 	if f.answers == nil {
-		if !gather(&f.asked, m, f.log.Lanes()) {
+		if !assemble(&f.asked, m, f.log.Lanes()) {
 			return
 		}
 		f.answers = f.start(now)
@@ -65,8 +65,8 @@ func (f *feed) play(m *protocol.Play, now time.Time) {
 	f.tick(now)
 }
 
-// gather adds one piece of a Play to the whole, and reports whether that is complete.
-func gather(whole, piece *protocol.Play, lanes stream.Lane) bool {
+// assemble adds one piece of a Play to the whole, and reports whether that is complete.
+func assemble(whole, piece *protocol.Play, lanes stream.Lane) bool {
 	whole.Opening = piece.Opening
 	if whole.Anchors == nil {
 		whole.Anchors = make([]protocol.Anchor, lanes)

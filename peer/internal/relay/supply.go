@@ -221,6 +221,9 @@ func (s *liveStream) switchMain(helper *pull, now time.Time) {
 		return
 	}
 	switched := protocol.Switched{Stream: s.name, To: to.id, Cause: cause, Pause: s.longestPause}
+	if newest := s.log.Newest(); to.delivering(now) && !newest.IsZero() { // its packets may still wait for a repair
+		switched.Pause = max(switched.Pause, now.Sub(newest))
+	}
 	if old := s.main; old != nil && old != to {
 		switched.From, old.role = old.id, protocol.Backup
 		if old.playing {
