@@ -18,3 +18,4 @@ contents:
   - {src: config/server.toml, dst: /etc/charms/server.toml, type: config|noreplace, file_info: {mode: 0o600}}
   - {src: docs, dst: /usr/share/doc/charms-server, type: tree}
   - {src: systemd/charms-server.service, dst: /usr/lib/systemd/system/charms-server.service}
+  - {src: debian/sysctl.conf, dst: /usr/lib/sysctl.d/30-charms-server.conf}
