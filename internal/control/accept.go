@@ -2,21 +2,32 @@ package control
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"net"
 	"net/http"
 	"strings"
 
 	"github.com/coder/websocket"
+	"golang.org/x/time/rate"
 
 	"charms/protocol"
+)
+
+const (
+	// The server ends a connection that sends more bytes than this. A tunnel has
+	// room for a dish that sends several streams through it.
+	controlPerSecond, tunnelPerSecond, byteBurst = 1 << 20, 16 << 20, 16 << 20
+	// Small things count as this many bytes more, since each costs a system call
+	// or a change of goroutine: a ping or pong, and a tunnel's message or datagram.
+	pingCost, frameCost = 4 << 10, 256
 )
 
 // Accept turns a request for ControlPath into a Conn, which may outlive the
 // handler. On failure it has answered the request. A server that is on standby
 // answers 503 instead, and the peer goes on to the next.
 func Accept(w http.ResponseWriter, r *http.Request) (*Conn, error) {
-	s, err := accept(w, r)
+	s, err := accept(w, r, rate.NewLimiter(controlPerSecond, byteBurst))
 	if err != nil {
 		return nil, err
 	}
@@ -34,21 +45,30 @@ func TunnelCookie(r *http.Request) protocol.Secret {
 }
 
 // AcceptTunnel turns a request for TunnelPath into a Tunnel, which may outlive
-// the handler. On failure it has answered the request.
-func AcceptTunnel(w http.ResponseWriter, r *http.Request) (*Tunnel, error) {
-	s, err := accept(w, r)
+// the handler. On failure it has answered the request. Only the last resort,
+// which feeds every host that has a tunnel, may send without limit.
+func AcceptTunnel(w http.ResponseWriter, r *http.Request, role protocol.NodeRole) (*Tunnel, error) {
+	var allowance *rate.Limiter
+	if role != protocol.RoleLastResort {
+		allowance = rate.NewLimiter(tunnelPerSecond, byteBurst)
+	}
+	s, err := accept(w, r, allowance)
 	if err != nil {
 		return nil, err
 	}
 	return newTunnel(s), nil
 }
 
-func accept(w http.ResponseWriter, r *http.Request) (*socket, error) {
+func accept(w http.ResponseWriter, r *http.Request, allowance *rate.Limiter) (*socket, error) {
 	taker := &hijacker{ResponseWriter: w}
-	ws, err := websocket.Accept(taker, r, nil)
+	ws, err := websocket.Accept(taker, r, &websocket.AcceptOptions{
+		OnPingReceived: func(context.Context, []byte) bool { return taker.wire.charge(pingCost) },
+		OnPongReceived: func(context.Context, []byte) { taker.wire.charge(pingCost) },
+	})
 	if err != nil {
 		return nil, fmt.Errorf("not a request from a peer: %w", err)
 	}
+	taker.wire.allowance = allowance
 	return newSocket(ws, taker.wire, serverIdle), nil
 }
 

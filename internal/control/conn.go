@@ -30,7 +30,6 @@ const (
 
 	// The server ends a connection that sends more than this. It limits the
 	// messages that it knows by their kind, after Receive.
-	bytesPerSecond, byteBurst      = 1 << 20, 16 << 20
 	unknownPerSecond, unknownBurst = 50, 1_000
 )
 
@@ -38,10 +37,7 @@ const (
 // The message has been answered with an Error already.
 var ErrMalformed = protocol.ErrMalformed
 
-var (
-	errGarbage = errors.New("the other end keeps sending malformed messages")
-	errFlood   = errors.New("the other end sends too much")
-)
+var errGarbage = errors.New("the other end keeps sending malformed messages")
 
 // Conn is a control connection. Its methods are safe for concurrent use. Its
 // owner must call Close or CloseNow.
@@ -50,8 +46,8 @@ type Conn struct {
 	server    string
 	inbox     chan received
 	malformed int // the reader's own
-	// bytes and unknown limit what is read. They are nil on a peer.
-	bytes, unknown *rate.Limiter
+	// unknown limits the messages of unknown types. It is nil on a peer.
+	unknown *rate.Limiter
 
 	out struct {
 		sync.Mutex
@@ -71,7 +67,7 @@ type received struct {
 func newConn(s *socket, server string, inbox int, limit int64) *Conn {
 	c := &Conn{socket: s, server: server, inbox: make(chan received, inbox)}
 	if server == "" {
-		c.bytes, c.unknown = rate.NewLimiter(bytesPerSecond, byteBurst), rate.NewLimiter(unknownPerSecond, unknownBurst)
+		c.unknown = rate.NewLimiter(unknownPerSecond, unknownBurst)
 	}
 	s.ws.SetReadLimit(limit)
 	go func() {
@@ -166,9 +162,6 @@ func (c *Conn) writeFailed(err error) {
 }
 
 func (c *Conn) handle(_ websocket.MessageType, data []byte) error {
-	if c.bytes != nil && !c.bytes.AllowN(time.Now(), len(data)) {
-		return errFlood
-	}
 	message, err := protocol.Unmarshal(data)
 	if errors.Is(err, protocol.ErrUnknownType) {
 		if c.unknown != nil && !c.unknown.Allow() {

@@ -186,3 +186,18 @@ func TestTheServerEndsAFloodOfUnknownOrLargeMessages(t *testing.T) {
 		})
 	}
 }
+
+func TestTheServerEndsAFloodOfPings(t *testing.T) {
+	simulate(t, 0, func(r *rig) {
+		peer, server := r.connect()
+		answered := 0
+		for ; answered < 2*byteBurst/pingCost; answered++ {
+			if _, err := peer.Ping(r.Context()); err != nil {
+				break
+			}
+		}
+		if err := server.Err(); !errors.Is(err, errFlood) || answered < 1000 {
+			r.Errorf("after %d pings: %v", answered, err)
+		}
+	})
+}

@@ -23,6 +23,7 @@ type rig struct {
 	key      tls.Certificate
 	peer     *simnet.Machine
 	options  Options
+	role     protocol.NodeRole // of whoever opens a tunnel
 	conns    chan *Conn
 	tunnels  chan *Tunnel
 }
@@ -85,7 +86,7 @@ func (r *rig) accept(w http.ResponseWriter, request *http.Request) {
 		}
 	} else if TunnelCookie(request) != testCookie {
 		w.WriteHeader(http.StatusForbidden)
-	} else if tunnel, err := AcceptTunnel(w, request); err == nil {
+	} else if tunnel, err := AcceptTunnel(w, request, r.role); err == nil {
 		r.Cleanup(tunnel.Close)
 		r.tunnels <- tunnel
 	}

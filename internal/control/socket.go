@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/coder/websocket"
+	"golang.org/x/time/rate"
 )
 
 // The routes on the server's TLS port.
@@ -41,6 +42,7 @@ const (
 var (
 	errClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
 	errSilent = errors.New("nothing came from the other end for 15 s")
+	errFlood  = errors.New("the other end sends too much")
 	errSlow   = errors.New("the other end does not read what it is sent")
 )
 
@@ -56,6 +58,9 @@ type watchedConn struct {
 	net.Conn
 	opened time.Time
 	heard  atomic.Int64 // a time.Duration since opened
+	// allowance, if set, is in bytes. A connection that exceeds it is cut.
+	allowance *rate.Limiter
+	flooded   atomic.Bool
 }
 
 func watch(conn net.Conn) *watchedConn { return &watchedConn{Conn: conn, opened: time.Now()} }
@@ -65,7 +70,18 @@ func (c *watchedConn) Read(p []byte) (int, error) {
 	if n > 0 {
 		c.touch()
 	}
+	if !c.charge(n) {
+		return 0, errFlood
+	}
 	return n, err
+}
+
+// charge takes bytes from the allowance, and reports whether that has held so far.
+func (c *watchedConn) charge(bytes int) bool {
+	if c.allowance != nil && !c.allowance.AllowN(time.Now(), bytes) {
+		c.flooded.Store(true)
+	}
+	return !c.flooded.Load()
 }
 
 // Close skips TLS's closing alert, which can block. WebSocket frames show

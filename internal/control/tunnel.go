@@ -133,12 +133,14 @@ func (t *Tunnel) write() {
 }
 
 func (t *Tunnel) handle(kind websocket.MessageType, data []byte) error {
+	t.wire.charge(frameCost) // the next read fails, if that was too much
 	// Text messages are left for later versions.
 	for kind == websocket.MessageBinary && len(data) > 0 {
 		next, rest, err := cutFrame(data)
 		if err != nil {
 			return err
 		}
+		t.wire.charge(frameCost)
 		deliver(t.socket, t.inbox, next)
 		data = rest
 	}

@@ -108,6 +108,26 @@ func TestTunnelEndsOnAnOversizeMessage(t *testing.T) {
 	})
 }
 
+func TestOnlyTheLastResortMayFloodATunnel(t *testing.T) {
+	for role, want := range map[protocol.NodeRole]error{protocol.RoleRelayer: errFlood, protocol.RoleLastResort: nil} {
+		simulate(t, 0, func(r *rig) {
+			r.role = role
+			peer, server := r.tunnel()
+			const batch = 1000
+			var err error
+			for i := 0; err == nil && i < 2*byteBurst/frameCost; i++ {
+				if i%batch == 0 {
+					_ = peer.ws.Write(r.Context(), websocket.MessageBinary, make([]byte, batch*frameHeader)) // Receive tells
+				}
+				_, _, err = server.Receive(r.Context())
+			}
+			if !errors.Is(err, want) {
+				r.Errorf("%s: got %v", role, err)
+			}
+		})
+	}
+}
+
 func FuzzCutFrame(f *testing.F) {
 	f.Add(appendFrame(appendFrame(nil, frame{7, []byte("one")}), frame{8, nil}))
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -30,7 +30,7 @@ func (h *Hub) ServeTunnel(w http.ResponseWriter, r *http.Request) {
 			turnAway(w, status, "the tunnel needs a node's cookie")
 			return
 		}
-		tunnel, err := control.AcceptTunnel(w, r)
+		tunnel, err := control.AcceptTunnel(w, r, member.Role)
 		if err != nil {
 			return
 		}
