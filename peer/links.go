@@ -61,7 +61,7 @@ func (n meshEvents) Reached(reach protocol.Reach, moved bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if !reach.UDP && (n.profile.Reach.UDP || n.profile.Reach.Mapping == "") {
-		n.log.Warn("the server does not answer over UDP, so streams take its TLS port: run `charms-peer netcheck` for advice")
+		n.log.Warn("the server does not answer over UDP, so streams take its TLS port: for advice, stop this program and run `charms-peer netcheck`")
 	}
 	n.profile.Reach, n.profile.RTT = reach, n.mesh.Findings().RTT
 	if moved && n.profiled {

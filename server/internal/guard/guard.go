@@ -3,6 +3,7 @@
 package guard
 
 import (
+	"cmp"
 	"net/netip"
 	"sync"
 	"time"
@@ -61,13 +62,19 @@ const (
 	// FreeGuesses lets a class mistype an invite without shutting its school out.
 	FreeGuesses = 30
 	// GuessEvery is how often an address may guess after that.
-	GuessEvery  = 2 * time.Second
+	GuessEvery = 2 * time.Second
+	// maxGuessers bounds the table. A full one forgets others rather than
+	// refuse newcomers, so that no crowd can lock anyone out.
 	maxGuessers = 8192
 )
 
 // Guesses slows down addresses that show wrong secrets. The zero value is
 // ready, and it is safe for concurrent use.
 type Guesses struct {
+	// Free and Every, where set, replace FreeGuesses and GuessEvery.
+	Free  int
+	Every time.Duration
+
 	mu     sync.Mutex
 	bySite map[netip.Prefix]*rate.Limiter
 }
@@ -84,12 +91,18 @@ func (g *Guesses) Allowed(addr netip.Addr) bool {
 func (g *Guesses) Wrong(addr netip.Addr) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if g.bySite == nil {
+		g.bySite = map[netip.Prefix]*rate.Limiter{}
+	}
 	site := SiteOf(addr)
 	if g.bySite[site] == nil {
-		if g.bySite == nil || len(g.bySite) >= maxGuessers {
-			g.bySite = map[netip.Prefix]*rate.Limiter{}
+		for other := range g.bySite {
+			if len(g.bySite) < maxGuessers {
+				break
+			}
+			delete(g.bySite, other)
 		}
-		g.bySite[site] = rate.NewLimiter(rate.Every(GuessEvery), FreeGuesses)
+		g.bySite[site] = rate.NewLimiter(rate.Every(cmp.Or(g.Every, GuessEvery)), cmp.Or(g.Free, FreeGuesses))
 	}
-	g.bySite[site].Allow()
+	g.bySite[site].Reserve() // guesses made side by side all count
 }
