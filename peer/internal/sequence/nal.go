@@ -49,8 +49,15 @@ func roleH265(nalType byte, body []byte) unitRole {
 	return unitOther
 }
 
-// roleSEI walks the messages of an SEI unit in search of a recovery point.
 func roleSEI(body []byte) unitRole {
+	if HasRecoveryPoint(body) {
+		return unitRecovery
+	}
+	return unitOther
+}
+
+// HasRecoveryPoint reports whether an SEI unit, given without its header, lets decoding start here.
+func HasRecoveryPoint(body []byte) bool {
 	const recoveryPoint = 6
 	at := 0
 	next := func() int { // skips emulation prevention bytes
@@ -72,13 +79,13 @@ func roleSEI(body []byte) unitRole {
 	}
 	for at+2 < len(body) {
 		if number() == recoveryPoint {
-			return unitRecovery
+			return true
 		}
 		for size := number(); size > 0 && at < len(body); size-- {
 			next()
 		}
 	}
-	return unitOther
+	return false
 }
 
 // inspectH264 reads the packets of RFC 6184.

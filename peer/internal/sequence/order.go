@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/stream"
 )
 
@@ -169,14 +170,11 @@ func (o *orderer) flush(out []stream.Heard) []stream.Heard {
 
 func (o *orderer) deadline() (due time.Time, ok bool) {
 	for _, s := range o.senders {
-		if len(s.held) == 0 {
-			continue
-		}
-		if at := s.waitingSince().Add(o.hold); !ok || at.Before(due) {
-			due, ok = at, true
+		if len(s.held) > 0 {
+			due = when.Sooner(due, s.waitingSince().Add(o.hold))
 		}
 	}
-	return due, ok
+	return due, !due.IsZero()
 }
 
 // sawReordering makes the wait half as long again as a packet was behind.

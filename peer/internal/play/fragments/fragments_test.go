@@ -2,6 +2,7 @@ package fragments
 
 import (
 	"bytes"
+	"math"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/playtest"
+	"charms/peer/internal/play/remux"
 	"charms/peer/internal/play/rtptime"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -196,23 +198,54 @@ func TestLossLeavesNoHoles(t *testing.T) {
 	})
 }
 
-type discard struct{}
+// A sender can run its timestamps up to where a Duration wraps.
+func TestSilenceEndsAtTheEndOfTime(t *testing.T) {
+	const start = math.MaxInt64 - 45*time.Millisecond
+	p := newPeriod(frames.Frame{}, frames.Frame{Format: &frames.Format{Codec: frames.Opus, Rate: 48000, Channels: 2}, PTS: start}, new(files))
+	if p.fillUntil(math.MaxInt64); len(p.sounds.Samples) != 2 {
+		t.Errorf("45 ms were filled with %d frames of 20", len(p.sounds.Samples))
+	}
+}
 
-func (discard) Begin(Period) {}
-func (discard) Add(Fragment) {}
+// wantPlayable checks that whatever came in, each period has a head and whole fragments.
+func wantPlayable(t *testing.T, r playtest.Recording) {
+	all, _ := cut(r)
+	for _, f := range all {
+		var parts fmp4.Parts
+		if err := parts.Unmarshal(f.data); err != nil || len(f.Init) == 0 {
+			t.Errorf("%s has a head of %d bytes, and its fragments say %v", f.MIME, len(f.Init), err)
+		}
+	}
+}
 
 // FuzzCutter damages a sound stream, so that every stage has state to get wrong.
 func FuzzCutter(f *testing.F) {
 	r := playtest.Clip(1200*time.Millisecond, 1)
-	f.Add(uint8(3), uint8(4), []byte{0xff, 0xff}, r.Media.Tracks[0].Formats[0].Params)
-	f.Add(uint8(0), uint8(8), []byte{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}, "sprop-parameter-sets=Zw==,aA==")
-	f.Fuzz(func(_ *testing.T, index, offset uint8, damage []byte, params string) {
-		packets := slices.Clone(r.Packets)
-		p := &packets[int(index)%len(packets)]
-		p.Data = bytes.Clone(p.Data)
-		copy(p.Data[int(offset)%len(p.Data):], damage)
-		media := protocol.Media{Tracks: slices.Clone(r.Media.Tracks)}
-		media.Tracks[0].Formats = []protocol.Format{{PayloadType: 96, Encoding: "H264", ClockRate: 90000, Params: params}}
-		New(func() protocol.Media { return media }, discard{}).Write(packets)
+	video, audio := r.Media.Tracks[0].Formats[0].Params, r.Media.Tracks[1].Formats[0].Params
+	f.Add(uint8(3), uint8(4), []byte{0xff, 0xff}, video, audio)
+	f.Add(uint8(0), uint8(8), []byte{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}, "sprop-parameter-sets=Zw==,aA==", audio)
+	f.Add(uint8(0), uint8(0), []byte{}, video, "config=17ffffff88;indexlength=3")
+	f.Fuzz(func(t *testing.T, index, offset uint8, damage []byte, video, audio string) {
+		wantPlayable(t, r.Damaged(int(index), int(offset), damage).WithParams(video, audio))
+	})
+}
+
+// FuzzCutterOnTS does the same to a transport stream.
+func FuzzCutterOnTS(f *testing.F) {
+	clip := playtest.Clip(1200*time.Millisecond, 1)
+	converter, err := remux.New(clip.Describe)
+	if err != nil {
+		f.Fatal(err)
+	}
+	r := playtest.Recording{Media: protocol.Media{Tracks: []protocol.Track{{Kind: "video", Bare: true}}}}
+	for _, p := range clip.Packets {
+		if data := converter.Convert(p); len(data) > 0 {
+			r.Packets = append(r.Packets, stream.Packet{Data: bytes.Clone(data), At: p.At})
+		}
+	}
+	f.Add(uint8(0), uint16(400), []byte{0, 0, 1, 0x67})
+	f.Add(uint8(3), uint16(15), []byte{0xff, 0xff})
+	f.Fuzz(func(t *testing.T, index uint8, offset uint16, damage []byte) {
+		wantPlayable(t, r.Damaged(int(index), int(offset), damage))
 	})
 }

@@ -148,7 +148,7 @@ func (p *period) fillUntil(end time.Duration) {
 		p.soundTicks = max(p.soundTicks, rtptime.Ticks(end-p.origin, p.audio.Rate))
 		return
 	}
-	for p.soundEnd()+duration/2 < end {
+	for end-p.soundEnd() > duration/2 { // a difference holds even where the times wrap
 		p.appendSound(silence, duration)
 	}
 }

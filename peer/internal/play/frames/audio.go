@@ -11,8 +11,12 @@ import (
 	"charms/peer/internal/play/rtptime"
 )
 
-// opusRate is the clock of every Opus stream.
-const opusRate = 48000
+const (
+	// opusRate is the clock of every Opus stream.
+	opusRate = 48000
+	// AAC may declare any rate, and a hole is filled with that many samples of silence.
+	minAACRate, maxAACRate = 7350, 192000
+)
 
 // sounds makes frames of coded sound.
 type sounds struct {
@@ -28,7 +32,7 @@ func (a *sounds) setAAC(config mpeg4audio.AudioSpecificConfig) {
 		return
 	}
 	a.format = nil
-	if config.SampleRate > 0 {
+	if config.SampleRate >= minAACRate && config.SampleRate <= maxAACRate {
 		channels := int(config.ChannelConfig)
 		if channels == 7 {
 			channels = 8

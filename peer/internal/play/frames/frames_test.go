@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 	"pgregory.net/rapid"
 
 	"charms/internal/clip"
@@ -62,6 +63,62 @@ func TestSoundMayCrossPESPackets(t *testing.T) {
 	s.take(mpegts.PES{Data: data[13:], Timed: true, Time: time.Second})
 	if want := []time.Duration{0, 1024 * time.Second / 48000, time.Second}; !slices.Equal(times, want) {
 		t.Errorf("got %v, want %v", times, want)
+	}
+}
+
+func TestARecoveryPointIsFoundAmongOtherMessages(t *testing.T) {
+	sets := ParameterSets(clip.Media().Tracks[0].Formats[0])
+	for name, c := range map[string]struct {
+		sei []byte
+		key bool
+	}{
+		"after an escape":      {[]byte{6, 0, 3, 0, 0, 3, 1, 6, 1, 0xc4, 0x80}, true},
+		"after a long message": {slices.Concat([]byte{6, 5, 0xff, 1}, slices.Repeat([]byte{'x'}, 256), []byte{6, 1, 0xc4, 0x80}), true},
+		"inside a message":     {slices.Concat([]byte{6, 5, 0xff, 45}, slices.Repeat([]byte{6}, 300), []byte{0x80}), false},
+	} {
+		key := false
+		v := pictures{codec: H264, emit: func(f Frame) { key = f.Key }}
+		if v.add([][]byte{sets[0], sets[1], c.sei, {0x41, 0x9a}}, 0); key != c.key {
+			t.Errorf("%s: key is %v", name, key)
+		}
+	}
+}
+
+func TestAHugeParameterSetIsNotRepeated(t *testing.T) {
+	sets := ParameterSets(clip.Media().Tracks[0].Formats[0])
+	var last Frame
+	v := pictures{codec: H264, emit: func(f Frame) { last = f }}
+	for _, units := range [][][]byte{sets, {slices.Concat(sets[1], make([]byte, 1<<20))}, {{0x65, 0x88}}} {
+		v.add(units, 0)
+	}
+	if size := len(slices.Concat(last.Units...)); !last.Key || size > 100 {
+		t.Errorf("a keyframe of 2 bytes came out with %d", size)
+	}
+}
+
+func TestSoundAtAnAbsurdRateIsRefused(t *testing.T) {
+	for rate, want := range map[int]bool{0: false, 1: false, 7350: true, 96000: true, 1<<24 - 1: false} {
+		var a sounds
+		if a.setAAC(mpeg4audio.AudioSpecificConfig{SampleRate: rate}); (a.format != nil) != want {
+			t.Errorf("%d Hz: got %+v", rate, a.format)
+		}
+	}
+}
+
+func TestSoundInEndlessFragmentsIsNotKept(t *testing.T) {
+	for fragments, kept := range map[int]bool{3: true, 1000: false} {
+		size, media := 0, clip.Media()
+		e := New(func() protocol.Media { return media }, func(f Frame) { size = len(f.Units[0]) })
+		for i := range fragments {
+			data := []byte{0x80, 97, byte(i >> 8), byte(i), 11: 1, 0, 16, 0, 1 << 3, 'a'}
+			if i == fragments-1 {
+				data[1] |= 0x80
+			}
+			e.Write(stream.Packet{Lane: stream.MediaLane(1), Data: data})
+		}
+		if (size == fragments) != kept {
+			t.Errorf("%d fragments of a byte gave a frame of %d", fragments, size)
+		}
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/bluenviron/mediacommon/v2/pkg/bits"
 
+	"charms/peer/internal/sequence"
 	"charms/protocol"
 )
 
@@ -74,16 +75,8 @@ func isIntra(slice []byte) bool {
 
 // isRecoveryPoint reports whether an H.264 unit is an SEI that lets decoding start here.
 func isRecoveryPoint(unit []byte) bool {
-	const sei, recoveryPoint = 6, 6
-	if unit[0]&0x1f != sei {
-		return false
-	}
-	for rest := unit[1:]; len(rest) >= 2; rest = rest[min(len(rest), 2+int(rest[1])):] {
-		if rest[0] == recoveryPoint {
-			return true
-		}
-	}
-	return false
+	const sei = 6
+	return unit[0]&0x1f == sei && sequence.HasRecoveryPoint(unit[1:])
 }
 
 // piece is a NAL unit of an RTP payload, or a fragment of one.

@@ -19,8 +19,12 @@ import (
 	"charms/protocol"
 )
 
-// maxLATM is above any AudioMuxElement.
-const maxLATM = 64 << 10
+const (
+	// maxLATM is above any AudioMuxElement.
+	maxLATM = 64 << 10
+	// maxFragments is more packets than any frame of sound is cut into.
+	maxFragments = 32
+)
 
 // fromRTP extracts frames from elementary RTP tracks.
 type fromRTP struct {
@@ -199,13 +203,18 @@ func soundReceiver(format protocol.Format, a *sounds) func(*rtptime.Packet) {
 
 // decoded adapts a depacketiser of gortsplib.
 func decoded(a *sounds, decode func(*rtp.Packet) ([][]byte, error)) func(*rtptime.Packet) {
+	waiting := 0
 	return func(p *rtptime.Packet) {
 		packet := rtp.Packet{Header: p.Header, Payload: bytes.Clone(p.Payload)} // it keeps fragments
+		if waiting++; waiting > maxFragments {
+			waiting = 1
+			_, _ = decode(new(rtp.Packet)) // an empty packet makes it drop them
+		}
 		units, err := decode(&packet)
 		if err != nil {
 			return
 		}
-		a.next = p.Time
+		a.next, waiting = p.Time, 0
 		for _, unit := range units {
 			a.add(unit)
 		}

@@ -12,6 +12,8 @@ const (
 	// maxPicture and maxUnits are above any picture that a classroom can receive.
 	maxPicture = 4 << 20
 	maxUnits   = 256
+	// maxSet is above any parameter set, and bounds what is added to each keyframe.
+	maxSet = 2 << 10
 	// maxDepth is the most pictures that H.264 and H.265 may reorder.
 	maxDepth = 16
 	// usualDepth covers B-frames in a pyramid, where the stream does not say.
@@ -34,7 +36,7 @@ type pictures struct {
 
 // learn notes a unit if it is a parameter set.
 func (v *pictures) learn(unit []byte) {
-	if r := roleOf(v.codec, unit); r <= rolePPS && !bytes.Equal(v.sets[r], unit) {
+	if r := roleOf(v.codec, unit); r <= rolePPS && len(unit) <= maxSet && !bytes.Equal(v.sets[r], unit) {
 		v.sets[r] = bytes.Clone(unit)
 	}
 }

@@ -21,8 +21,10 @@ func packet(pid uint16, start bool, counter byte, payload ...byte) []byte {
 	return slices.Concat(p, make([]byte, p[4]), payload)
 }
 
-func table(pid uint16, id byte, body ...byte) []byte {
-	data := append([]byte{id, 0xb0, byte(9 + len(body)), 0, 1, 0xc1, 0, 0}, body...)
+func table(pid uint16, id byte, body ...byte) []byte { return tableOf(1, pid, id, body...) }
+
+func tableOf(programme byte, pid uint16, id byte, body ...byte) []byte {
+	data := append([]byte{id, 0xb0, byte(9 + len(body)), 0, programme, 0xc1, 0, 0}, body...)
 	return packet(pid, true, 0, append([]byte{0}, binary.BigEndian.AppendUint32(data, crc(data))...)...)
 }
 
@@ -81,6 +83,13 @@ func TestDemuxerUnwrapsTimeAndDropsWhatIsIncomplete(t *testing.T) {
 	more := packet(0x100, false, 1, 'b')
 	all := demux(slices.Concat(programme, pes(0, 1<<33-90000, 'a'), more, more, pes(2, 0, 'x'), pes(4, 90000, 'c'), pes(5, 0)))
 	if len(all) != 2 || string(all[0].Data) != "ab" || all[0].Gap || string(all[1].Data) != "c" || !all[1].Gap || all[1].Time-all[0].Time != 2*time.Second {
+		t.Errorf("got %+v", all)
+	}
+}
+
+func TestAnotherProgrammeMayShareTheTablesPID(t *testing.T) {
+	other := tableOf(2, 0x20, 2, 0xe2, 0, 0xf0, 0, 0x1b, 0xe2, 0, 0xf0, 0)
+	if all := demux(slices.Concat(programme, pes(0, 0, 'a'), other, pes(1, 0, 'b'), pes(2, 0))); len(all) != 2 {
 		t.Errorf("got %+v", all)
 	}
 }

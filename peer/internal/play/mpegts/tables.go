@@ -32,8 +32,9 @@ type section struct {
 	whole   []byte // the packets of the last sound table
 }
 
-// add returns the table's body once a packet completes it.
-func (s *section) add(h header, packet []byte, tableID byte) []byte {
+// add returns the table's body once a packet completes it. A programme other
+// than 0 keeps out the tables of the others, which may share a PID.
+func (s *section) add(h header, packet []byte, tableID byte, programme uint16) []byte {
 	const head, checksum, maxPackets = 8, 4, 24
 	payload := h.payload
 	switch {
@@ -52,7 +53,8 @@ func (s *section) add(h header, packet []byte, tableID byte) []byte {
 	}
 	table := s.data[:size]
 	s.data = s.data[:0]
-	if size < head+checksum || table[0] != tableID || table[5]&1 == 0 || crc(table) != 0 {
+	if size < head+checksum || table[0] != tableID || table[5]&1 == 0 || crc(table) != 0 ||
+		programme != 0 && binary.BigEndian.Uint16(table[3:]) != programme {
 		return nil
 	}
 	s.whole = append(s.whole[:0], s.packets...)
@@ -74,6 +76,7 @@ func crc(data []byte) uint32 {
 type tables struct {
 	pat, pmt  section
 	pmtPID    uint16
+	number    uint16 // of the programme
 	programme []byte // the PMT's body
 	elements  []Element
 }
@@ -83,14 +86,14 @@ func (t *tables) add(h header, packet []byte) bool {
 	switch {
 	case h.payload == nil:
 	case h.pid == 0:
-		for body := t.pat.add(h, packet, 0); len(body) >= 4; body = body[4:] {
-			if binary.BigEndian.Uint16(body) != 0 { // programme 0 is the network table
-				t.pmtPID = binary.BigEndian.Uint16(body[2:]) & 0x1fff
+		for body := t.pat.add(h, packet, 0, 0); len(body) >= 4; body = body[4:] {
+			if number := binary.BigEndian.Uint16(body); number != 0 { // programme 0 is the network table
+				t.number, t.pmtPID = number, binary.BigEndian.Uint16(body[2:])&0x1fff
 				break
 			}
 		}
 	case h.pid == t.pmtPID:
-		if body := t.pmt.add(h, packet, 2); len(body) >= 4 && !bytes.Equal(body, t.programme) {
+		if body := t.pmt.add(h, packet, 2, t.number); len(body) >= 4 && !bytes.Equal(body, t.programme) {
 			t.programme, t.elements = bytes.Clone(body), parseElements(body)
 			return true
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"charms/internal/clip"
+	"charms/internal/when"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -77,16 +78,34 @@ func (r Recording) Without(drop func(lane stream.Lane, at time.Duration) bool) R
 	return r
 }
 
+// Damaged overwrites part of one packet. The index and the offset wrap around.
+func (r Recording) Damaged(index, offset int, damage []byte) Recording {
+	r.Packets = slices.Clone(r.Packets)
+	p := &r.Packets[index%len(r.Packets)]
+	p.Data = slices.Clone(p.Data)
+	copy(p.Data[offset%len(p.Data):], damage)
+	return r
+}
+
+// WithParams gives the tracks other format parameters, in order.
+func (r Recording) WithParams(params ...string) Recording {
+	r.Media.Tracks = slices.Clone(r.Media.Tracks)
+	for i, text := range params {
+		track := &r.Media.Tracks[i]
+		track.Formats = slices.Clone(track.Formats)
+		track.Formats[0].Params = text
+	}
+	return r
+}
+
 // Play writes the packets at their pace.
 func (r Recording) Play(ctx context.Context, s *Stream) {
 	start := time.Now()
 	for _, p := range r.Packets {
-		select {
-		case <-ctx.Done():
+		if when.Sleep(ctx, p.At.Sub(Epoch)-time.Since(start)) != nil {
 			return
-		case <-time.After(p.At.Sub(Epoch) - time.Since(start)):
-			s.Write(p)
 		}
+		s.Write(p)
 	}
 }
 

@@ -2,6 +2,7 @@ package remux
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -59,4 +60,32 @@ func TestOtherCodecsAreNamed(t *testing.T) {
 	if _, err := New(r.Describe); err == nil || !strings.Contains(err.Error(), "VP8") {
 		t.Errorf("got %v", err)
 	}
+}
+
+// FuzzConverter repacks two payloads under each pair of codecs.
+func FuzzConverter(f *testing.F) {
+	codecs := [][2]string{{"H264", "MPEG4-GENERIC"}, {"H265", "MP4A-LATM"}, {"H264", "opus"}, {"H265", "MPA"}}
+	tracks := playtest.Clip(0, 1).Media.Tracks
+	const h265 = "sprop-vps=QAE=;sprop-sps=QgE=;sprop-pps=RAE="
+	f.Add(uint8(0), tracks[0].Formats[0].Params, tracks[1].Formats[0].Params, []byte{0x65, 0x88}, []byte{0, 16, 0, 8, 1})
+	f.Add(uint8(1), h265, "cpresent=0;config=400023103fc0", []byte{19 << 1, 1, 0x80}, []byte{2, 1, 2})
+	f.Add(uint8(2), tracks[0].Formats[0].Params, "", []byte{0x65, 0x88}, []byte{0xf8, 0xff, 0xfe})
+	f.Add(uint8(3), h265, "", []byte{19 << 1, 1, 0x80}, []byte{0, 0, 0, 0, 0xff, 0xfd, 0x14, 0x04, 147: 0})
+	f.Fuzz(func(t *testing.T, pair uint8, videoParams, audioParams string, video, audio []byte) {
+		r := playtest.Recording{Media: protocol.Media{Tracks: []protocol.Track{{Kind: "video"}, {Kind: "audio"}}}}
+		for i, encoding := range codecs[int(pair)%len(codecs)] {
+			r.Media.Tracks[i].Formats = []protocol.Format{{PayloadType: 96, Encoding: encoding, ClockRate: 90000}}
+		}
+		for seq := range byte(3) {
+			for track, payload := range [][]byte{video, audio} {
+				data := append([]byte{0x80, 0x80 | 96, 0, seq, 6: seq, 11: 1}, payload...)
+				r.Packets = append(r.Packets, stream.Packet{Lane: stream.MediaLane(track), Data: data, At: playtest.Epoch})
+			}
+		}
+		for packet := range slices.Chunk(convert(t, r.WithParams(videoParams, audioParams)), 188) {
+			if len(packet) != 188 || packet[0] != 0x47 {
+				t.Fatalf("no TS packet: % x", packet)
+			}
+		}
+	})
 }
