@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/peer/internal/play"
 	"charms/peer/internal/play/fragments"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -17,8 +18,6 @@ import (
 const (
 	// idleTimeout is several reloads of a playlist with the longest usual segments.
 	idleTimeout = 30 * time.Second
-	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
-	reopenDelay = 100 * time.Millisecond
 	// maxStreams bounds the memory for segments.
 	maxStreams = 16
 )
@@ -101,31 +100,13 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 	s.jobs[name] = j
 	s.running.Go(func() {
 		defer stop()
-		j.fail(s.cut(ctx, name, j.window))
+		j.fail(play.Follow(ctx, s.library, name, stream.LastKeyframe, func(r stream.Reader) error { return follow(ctx, r, j.window) }))
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		j.idle.Stop()
 		delete(s.jobs, name)
 	})
 	return j
-}
-
-func (s *Service) cut(ctx context.Context, name protocol.StreamName, w *window) error {
-	for {
-		reader, err := s.library.Open(ctx, name, stream.LastKeyframe)
-		if err == nil {
-			err = follow(ctx, reader, w)
-			reader.Close()
-		}
-		if !errors.Is(err, stream.ErrEnded) {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(reopenDelay):
-		}
-	}
 }
 
 func follow(ctx context.Context, reader stream.Reader, w *window) error {

@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"charms/peer/internal/play/fragments"
 	"charms/peer/internal/play/playtest"
 	"charms/protocol"
 )
@@ -46,6 +47,29 @@ func TestPlaylistSlidesMarksARestartAndLetsGo(t *testing.T) {
 			t.Error("the stream is still held without a viewer")
 		}
 	})
+}
+
+func TestWhatIsListedOutlastsTheNextSegment(t *testing.T) {
+	for size, want := range map[int]struct{ listed, kept int }{500e3: {4, 6}, 1e6: {3, 4}, 7e6: {3, 4}} {
+		w, data := newWindow(), make([]byte, size)
+		w.Begin(fragments.Period{Init: []byte{1}})
+		var listed []string
+		for i := range 10 {
+			w.Add(fragments.Fragment{Data: data, Duration: 2 * time.Second, Key: true})
+			for _, name := range listed {
+				if len(w.file(name)) != size {
+					t.Fatalf("segments of %d bytes: %s is gone, though the last playlist named it", size, name)
+				}
+			}
+			if i >= minListed {
+				text, _ := w.playlist()
+				listed = regexp.MustCompile(`\d+\.m4s`).FindAllString(string(text), -1)
+			}
+		}
+		if len(listed) != want.listed || len(w.segments) != want.kept {
+			t.Errorf("segments of %d bytes: %d are listed and %d kept, want %+v", size, len(listed), len(w.segments), want)
+		}
+	}
 }
 
 func TestStreamsAreBounded(t *testing.T) {

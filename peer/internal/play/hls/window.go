@@ -1,8 +1,8 @@
 package hls
 
 import (
-	"bytes"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -16,10 +16,11 @@ const (
 	maxSegment     = 10 * time.Second
 	maxSegmentSize = 8 << 20
 	// A playlist is given out with minListed segments and grows to maxListed.
-	// A few more are kept for players that hold an older playlist.
-	minListed, maxListed, maxKept = 2, 4, 6
-	// maxSize drops old segments of a fast stream sooner.
-	maxSize = 12 << 20
+	minListed, maxListed = 2, 4
+	// Up to maxKept segments are kept, as far as they fit in maxSize. The fewest
+	// are the three that a player starts behind, and one that is no longer listed.
+	minKept, maxKept = 4, 6
+	maxSize          = 4 << 20
 )
 
 // period is a fragments.Period and its number.
@@ -40,7 +41,10 @@ func (s segment) name() string { return fmt.Sprintf("%d.m4s", s.number) }
 
 // window holds a stream's latest segments. One goroutine fills it, and any may read.
 type window struct {
-	open segment
+	// The open segment has no data yet: its parts are joined when it is cut.
+	open  segment
+	parts [][]byte
+	size  int
 	// ready is closed once there is a playlist or an error.
 	ready    chan struct{}
 	setReady func()
@@ -71,19 +75,19 @@ func (w *window) Begin(p fragments.Period) {
 
 // Add implements fragments.Sink.
 func (w *window) Add(f fragments.Fragment) {
-	if f.Key && w.open.duration >= minSegment || w.open.duration >= maxSegment || len(w.open.data) >= maxSegmentSize {
+	if f.Key && w.open.duration >= minSegment || w.open.duration >= maxSegment || w.size >= maxSegmentSize {
 		w.cut()
 	}
-	w.open.data, w.open.duration = append(w.open.data, f.Data...), w.open.duration+f.Duration
+	w.parts, w.size, w.open.duration = append(w.parts, f.Data), w.size+len(f.Data), w.open.duration+f.Duration
 }
 
 func (w *window) cut() {
 	done := w.open
-	w.open.data, w.open.duration = w.open.data[:0], 0
+	done.data = slices.Concat(w.parts...)
+	w.parts, w.size, w.open.duration = nil, 0, 0
 	if done.duration == 0 {
 		return
 	}
-	done.data = bytes.Clone(done.data)
 	w.open.number++
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -92,7 +96,7 @@ func (w *window) cut() {
 	for _, s := range w.segments {
 		size += len(s.data)
 	}
-	for len(w.segments) > maxKept || size > maxSize && len(w.segments) > minListed+1 {
+	for len(w.segments) > maxKept || size > maxSize && len(w.segments) > minKept {
 		size -= len(w.segments[0].data)
 		w.segments[0], w.segments = segment{}, w.segments[1:]
 	}
@@ -114,7 +118,10 @@ func (w *window) playlist() ([]byte, error) {
 	if w.err != nil {
 		return nil, w.err
 	}
-	listed := w.segments[max(0, len(w.segments)-maxListed):]
+	listed := w.segments
+	if len(listed) >= minKept { // the oldest may go with the next cut
+		listed = listed[max(1, len(listed)-maxListed):]
+	}
 	text := fmt.Appendf(nil, "#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-TARGETDURATION:%d\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXT-X-DISCONTINUITY-SEQUENCE:%d\n",
 		w.target/time.Second, listed[0].number, listed[0].period.number)
 	for i, s := range listed {

@@ -5,7 +5,6 @@ package out
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -15,13 +14,13 @@ import (
 	"time"
 
 	"charms/internal/netio"
+	"charms/internal/when"
+	"charms/peer/internal/play"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
 const (
-	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
-	reopenDelay = 100 * time.Millisecond
 	// retryDelay follows a failure that is not the stream's end.
 	retryDelay = time.Second
 	// describeEvery is how soon the SDP file follows a change of the media.
@@ -127,23 +126,14 @@ func (o *Output) isLocal(address netip.Addr) bool {
 // returns nil. It waits for a stream that is not on air, or has ended.
 func (o *Output) Run(ctx context.Context, library stream.Library, name protocol.StreamName) error {
 	defer o.Close()
-	for {
-		reader, err := library.Open(ctx, name, stream.LiveEdge)
-		if err == nil {
-			err = o.follow(ctx, reader, name)
-			reader.Close()
-		}
-		delay := reopenDelay
-		if ctx.Err() == nil && !errors.Is(err, stream.ErrEnded) {
+	for ctx.Err() == nil {
+		err := play.Follow(ctx, library, name, stream.LiveEdge, func(r stream.Reader) error { return o.follow(ctx, r, name) })
+		if ctx.Err() == nil {
 			o.complain("cannot read the stream for the output; trying again", err)
-			delay = retryDelay
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(delay):
+			_ = when.Sleep(ctx, retryDelay)
 		}
 	}
+	return nil
 }
 
 func (o *Output) follow(ctx context.Context, reader stream.Reader, name protocol.StreamName) error {
@@ -165,15 +155,12 @@ func (o *Output) follow(ctx context.Context, reader stream.Reader, name protocol
 		if err != nil {
 			return err
 		}
-		queue.reset()
 		for _, p := range packets {
-			pack(&queue, p)
-		}
-		if len(queue.batch) > 0 {
-			if err := o.socket.WriteBatch(queue.batch); err != nil {
-				o.complain("cannot send to the output: check the address, and the route to it", err)
+			if pack(&queue, p); len(queue.copies) >= maxCopies {
+				o.send(&queue)
 			}
 		}
+		o.send(&queue)
 		if o.sdpFile != "" && time.Since(checked) >= describeEvery {
 			checked = time.Now()
 			if now := reader.Media(); !described || !reflect.DeepEqual(now, media) {
@@ -181,6 +168,16 @@ func (o *Output) follow(ctx context.Context, reader stream.Reader, name protocol
 			}
 		}
 	}
+}
+
+// send empties the queue.
+func (o *Output) send(q *queue) {
+	if len(q.batch) > 0 {
+		if err := o.socket.WriteBatch(q.batch); err != nil {
+			o.complain("cannot send to the output: check the address, and the route to it", err)
+		}
+	}
+	q.reset()
 }
 
 func (o *Output) complain(what string, err error) {

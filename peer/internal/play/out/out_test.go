@@ -31,6 +31,7 @@ type wire struct {
 	netio.PacketConn
 	busy uint16
 	sent map[uint16][][]byte
+	most int // datagrams in one write
 }
 
 func (w *wire) ListenUDP(local netip.AddrPort, _ netio.Options) (netio.PacketConn, error) {
@@ -47,6 +48,7 @@ func (w *wire) LocalAddr() netip.AddrPort { return netip.MustParseAddrPort("0.0.
 func (w *wire) Close() error              { return nil }
 
 func (w *wire) WriteBatch(batch []netio.Datagram) error {
+	w.most = max(w.most, len(batch))
 	for _, d := range batch {
 		w.sent[d.Addr.Port()] = append(w.sent[d.Addr.Port()], bytes.Clone(d.Data))
 	}
@@ -128,6 +130,16 @@ func TestTransportStreamsTakeTheFormOfTheURL(t *testing.T) {
 		clear(bare.sent)
 		if bare.send(clip.Media, clip.Packets...); len(bare.sent) > 0 || !strings.Contains(bare.log.String(), "VP8, and only") {
 			t.Errorf("for VP8 the log is\n%s", &bare.log)
+		}
+	})
+}
+
+func TestABacklogIsRepackedInPieces(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, Config{URL: "rtp://127.0.0.1:7000"})
+		r.send(bareTS, slices.Repeat([]stream.Packet{{Data: bytes.Repeat([]byte{0x47, 187: 1}, 7)}}, 1000)...)
+		if len(r.sent[7000]) != 1000 || r.most > maxCopies/1316 {
+			t.Errorf("%d datagrams were sent, up to %d at once", len(r.sent[7000]), r.most)
 		}
 	})
 }
@@ -243,4 +255,16 @@ func TestGroupOnLoopback(t *testing.T) {
 	if n, from, err := conn.ReadFromUDPAddrPort(make([]byte, 9000)); err != nil || n != 8000 || !output.Own(from, group) {
 		t.Errorf("got %d bytes from %v, %v; want 8000 of our own", n, from, err)
 	}
+}
+
+func FuzzTarget(f *testing.F) {
+	for _, seed := range []string{"rtp://localhost:6004/", " UDP://@239.1.1.1:1234", "rtp://[ff02::1%eth0]:65534", "udp://[::ffff:0.0.0.0]:1?ttl=2"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, url string) {
+		got, err := parseTarget(url)
+		if err == nil && (!got.to.IsValid() || got.to.Addr().IsUnspecified() || got.to.Port() == 0 || !got.bare && got.portsFor(1) != 2) {
+			t.Errorf("got %+v", got)
+		}
+	})
 }

@@ -12,6 +12,9 @@ import (
 	"charms/protocol"
 )
 
+// maxCopies is how many bytes a queue gathers at most, as repacking can make much of little.
+const maxCopies = 256 << 10
+
 // queue collects the datagrams of one write, and reuses its memory.
 type queue struct {
 	batch  []netio.Datagram

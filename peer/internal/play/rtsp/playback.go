@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"charms/internal/when"
+	"charms/peer/internal/play"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/play/remux"
@@ -30,8 +31,6 @@ const (
 	// no more than 64 Mbit/s and no less than 8.
 	backlogSpeed       = 4
 	minPause, maxPause = 4 * time.Millisecond, 32 * time.Millisecond
-	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
-	reopenDelay = 100 * time.Millisecond
 )
 
 var errOtherTracks = errors.New("the stream came back with other tracks, so the player has to open it again")
@@ -89,19 +88,10 @@ func newPlayback(s *session) *playback {
 
 // run outlasts an end of the stream, as long as it comes back the same.
 func (p *playback) run(ctx context.Context) error {
-	for {
-		var err error
-		if p.reader, err = p.library.Open(ctx, p.name, stream.LastKeyframe); err == nil {
-			err = p.follow(ctx)
-			p.reader.Close()
-		}
-		if !errors.Is(err, stream.ErrEnded) {
-			return err
-		}
-		if err := when.Sleep(ctx, reopenDelay); err != nil {
-			return err
-		}
-	}
+	return play.Follow(ctx, p.library, p.name, stream.LastKeyframe, func(reader stream.Reader) error {
+		p.reader = reader
+		return p.follow(ctx)
+	})
 }
 
 func (p *playback) follow(ctx context.Context) error {

@@ -44,7 +44,8 @@ func TestPlayersDecodeAcrossRestarts(t *testing.T) {
 			t.Parallel()
 			r := playtest.EncodeRTP(t, options, "")
 			url, library := broadcast(t, r)
-			playtest.Decode(t, "-rtsp_transport", transport, "-i", url, "-frames:v", "60").Want(t, r.File, 60, 60)
+			// It ends by time, not by pictures: over UDP, a busy ffmpeg reads all the video that waits before any sound.
+			playtest.Decode(t, "-rtsp_transport", transport, "-i", url, "-t", "3").Want(t, r.File, 60, 60)
 			ctx, cancel := context.WithTimeout(t.Context(), playtest.Patience)
 			defer cancel()
 			if library.WaitReaders(ctx, 0) != nil {

@@ -21,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/stream"
 )
 
@@ -55,7 +56,7 @@ func Serve(ctx context.Context, listener net.Listener, library stream.Library, l
 		case errors.Is(err, net.ErrClosed):
 			return fmt.Errorf("the RTSP port was closed: %w", err)
 		default:
-			time.Sleep(acceptDelay)
+			_ = when.Sleep(ctx, acceptDelay) // the next Accept tells of the end
 			continue
 		}
 		address := addressOf(conn.RemoteAddr())

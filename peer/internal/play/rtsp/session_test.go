@@ -342,3 +342,27 @@ func FuzzRequests(f *testing.F) {
 		})
 	})
 }
+
+// FuzzPlayback damages what a player is sent: it still sees one source for each track.
+func FuzzPlayback(f *testing.F) {
+	r := playtest.Clip(1100*time.Millisecond, 1)
+	f.Add(uint8(0), uint8(8), []byte{0xff, 0xff, 0xff, 0xff}, r.Media.Tracks[0].Formats[0].Params)
+	f.Add(uint8(5), uint8(0), []byte{0xb1, 33, 0, 0, 0x7f}, "sprop-parameter-sets=Zw==,,aA")
+	f.Fuzz(func(t *testing.T, index, offset uint8, damage []byte, params string) {
+		synctest.Test(t, func(t *testing.T) {
+			r, library := r.Damaged(int(index), int(offset), damage).WithParams(params), playtest.NewLibrary()
+			s := library.Publish("lecture", r.Media)
+			p := connect(t, library)
+			p.play(2)
+			synctest.Wait()
+			s.Write(r.Packets...)
+			channels := p.receive()
+			for track := range 2 {
+				packets := parse(t, channels[2*track])
+				if slices.ContainsFunc(packets, func(q rtp.Packet) bool { return q.SSRC != packets[0].SSRC }) {
+					t.Errorf("track %d has several sources", track)
+				}
+			}
+		})
+	})
+}

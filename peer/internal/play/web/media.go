@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"time"
 
+	"charms/peer/internal/play"
 	"charms/peer/internal/play/fragments"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/hls"
@@ -21,8 +22,6 @@ const (
 	openTimeout = 25 * time.Second
 	// writeTimeout drops a viewer that has stopped reading.
 	writeTimeout = 30 * time.Second
-	// reopenDelay keeps a stream that ends at once from being asked for in a loop.
-	reopenDelay = 100 * time.Millisecond
 	// playerHeader comes from our script. A page of another origin cannot send it.
 	playerHeader = "Charms-Player"
 
@@ -144,8 +143,7 @@ func (s *Site) transportStream(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, notOnAir, http.StatusNotFound)
 		return
 	}
-	converter, err := remux.New(reader.Media)
-	if err != nil {
+	if _, err := remux.New(reader.Media); err != nil {
 		reader.Close()
 		http.Error(w, "This stream cannot be sent this way: "+err.Error()+". Open it in VLC by RTSP.", http.StatusNotAcceptable)
 		return
@@ -153,23 +151,21 @@ func (s *Site) transportStream(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "video/mp2t")
 	out := newPipe(r.Context(), w)
 	defer out.stop()
-	for {
-		if err == nil && r.Method != http.MethodHead {
-			err = copyTransport(r.Context(), out, reader, converter)
-		}
-		reader.Close()
-		if !errors.Is(err, stream.ErrEnded) {
-			return
-		}
-		time.Sleep(reopenDelay)
-		if reader, err = s.config.Library.Open(r.Context(), streamName(r), stream.LastKeyframe); err != nil {
-			return
-		}
-		converter, err = remux.New(reader.Media)
+	send := func(reader stream.Reader) error { return copyTransport(r.Context(), out, reader) }
+	if r.Method != http.MethodHead {
+		err = send(reader)
+	}
+	reader.Close()
+	if errors.Is(err, stream.ErrEnded) {
+		_ = play.Follow(r.Context(), s.config.Library, streamName(r), stream.LastKeyframe, send) // the response can only end
 	}
 }
 
-func copyTransport(ctx context.Context, out *pipe, reader stream.Reader, converter *remux.Converter) error {
+func copyTransport(ctx context.Context, out *pipe, reader stream.Reader) error {
+	converter, err := remux.New(reader.Media)
+	if err != nil {
+		return err
+	}
 	var opener mpegts.Opener
 	for out.flush() == nil {
 		packets, err := reader.Read(ctx)

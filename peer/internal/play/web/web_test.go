@@ -1,6 +1,7 @@
 package web
 
 import (
+	"bufio"
 	"context"
 	"io"
 	"log/slog"
@@ -135,6 +136,28 @@ func TestRefusals(t *testing.T) {
 	})
 }
 
+func TestTransportStreamOutlastsAnEndUntilItCannotBeRepacked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, library := playtest.Clip(time.Second, 1), playtest.NewLibrary()
+		site := newSite(library, false, netip.AddrPort{})
+		defer site.Close()
+		sent := func(runs int) int {
+			go func() {
+				for range runs {
+					library.Publish("lecture", r.Media).Write(r.Packets...)
+					time.Sleep(time.Second)
+				}
+				library.Publish("lecture", protocol.Media{})
+			}()
+			synctest.Wait()
+			return get(t.Context(), site, "http://localhost/streams/lecture/stream.ts").Body.Len()
+		}
+		if one, three := sent(1), sent(3); one == 0 || three != 3*one || library.Readers() != 0 {
+			t.Errorf("one run gave %d bytes and three gave %d; %d readers are open", one, three, library.Readers())
+		}
+	})
+}
+
 func TestCloseEndsAViewerThatHasStoppedReading(t *testing.T) {
 	library := playtest.NewLibrary()
 	r := playtest.Clip(10*time.Minute, 1) // more than the sockets hold
@@ -160,4 +183,32 @@ func TestFFmpegPlaysOverHTTP(t *testing.T) {
 			playtest.Decode(t, "-analyzeduration", "500000", "-i", serve(t, library)+"/streams/lecture/"+file, "-frames:v", "55").Want(t, r.File, 55, 55)
 		})
 	}
+}
+
+// FuzzRequests checks that no request leaves a stream held, and that none from another origin gets one.
+func FuzzRequests(f *testing.F) {
+	for _, path := range []string{"/", "/watch/a%2Fb", "/static/watch.js", "/streams/a/vlc.m3u", "/streams/a/live", "/streams/a/stream.ts", "/streams/a/hls/init0.mp4"} {
+		f.Add("GET " + path + " HTTP/1.1\r\nHost: [::1]:80\r\nCharms-Player: 1\r\nRange: bytes=1-2\r\nReferer: http://[::1]:80/\r\n\r\n")
+	}
+	f.Add("HEAD /streams/a/index.m3u8 HTTP/1.1\r\nHost: room.local\r\nOrigin: null\r\nSec-Fetch-Site: cross-site\r\n\r\n")
+	clip := playtest.Clip(100*time.Millisecond, 1)
+	f.Fuzz(func(t *testing.T, text string) {
+		r, err := http.ReadRequest(bufio.NewReader(strings.NewReader(text)))
+		if err != nil {
+			return
+		}
+		synctest.Test(t, func(t *testing.T) {
+			library, w := playtest.NewLibrary(), httptest.NewRecorder()
+			library.Publish("a", clip.Media).Write(clip.Packets...)
+			site := newSite(library, true, netip.MustParseAddrPort("0.0.0.0:8554"))
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			site.ServeHTTP(w, r.WithContext(ctx))
+			site.Close()
+			foreign := r.Header.Get("Sec-Fetch-Site") == "cross-site" && strings.HasPrefix(r.URL.Path, "/streams/")
+			if library.Readers() != 0 || foreign && w.Code < http.StatusBadRequest {
+				t.Errorf("got %d, and %d readers are open", w.Code, library.Readers())
+			}
+		})
+	})
 }
