@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/sequence"
 	"charms/peer/internal/stream"
@@ -121,8 +122,8 @@ func (f *feed) flush() {
 		if described, changed := track.Description(); changed {
 			f.describe(i, described)
 		}
-		if at, held := track.Deadline(); held && (due.IsZero() || at.Before(due)) {
-			due = at
+		if at, held := track.Deadline(); held {
+			due = when.Sooner(due, at)
 		}
 	}
 	if len(f.out) > 0 {

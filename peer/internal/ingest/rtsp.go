@@ -21,6 +21,7 @@ import (
 	"github.com/pion/rtp"
 
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
@@ -32,6 +33,8 @@ const (
 	// to a pace that locks no account.
 	firstRetry = 250 * time.Millisecond
 	lastRetry  = 8 * time.Second
+	// maxRedirects is ours to count: gortsplib follows them until its stack overflows.
+	maxRedirects = 5
 )
 
 // retrying ends a warning about something that is tried again.
@@ -52,7 +55,7 @@ type puller struct {
 func (s *Source) runRTSP(ctx context.Context, publisher stream.Publisher) error {
 	p := &puller{source: s, publisher: publisher, transport: gortsplib.ProtocolTCP}
 	defer p.withdraw()
-	for wait := firstRetry; ; wait = min(2*wait, lastRetry) {
+	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
 		began := time.Now()
 		err := p.pull(ctx)
 		switch {
@@ -68,17 +71,14 @@ func (s *Source) runRTSP(ctx context.Context, publisher stream.Publisher) error 
 			p.trouble = trouble
 			s.config.Log.Warn("no stream from "+p.address()+": "+trouble+retrying, "stream", s.name)
 		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(wait):
-		}
+		_ = when.Sleep(ctx, wait)
 	}
+	return nil
 }
 
 // pull plays the stream over one connection, until that fails.
 func (p *puller) pull(ctx context.Context) error {
-	u := p.source.location.rtsp
+	u, dials := p.source.location.rtsp, 0
 	client := &gortsplib.Client{
 		Scheme:      u.Scheme,
 		Host:        u.Host,
@@ -86,6 +86,9 @@ func (p *puller) pull(ctx context.Context) error {
 		ReadTimeout: silenceLimit,
 		UserAgent:   "CHARMS",
 		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+			if dials++; dials > 1+maxRedirects {
+				return nil, errors.New("the encoder redirects again and again; give the stream's own address")
+			}
 			return p.source.config.Network.DialTCP(ctx, address)
 		},
 		ListenPacket: listenBuffered,

@@ -1,12 +1,17 @@
 package ingest
 
 import (
+	"bufio"
 	"bytes"
 	"context"
+	"fmt"
+	"io"
+	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bluenviron/gortsplib/v5"
@@ -17,6 +22,7 @@ import (
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
 
+	"charms/internal/simnet"
 	"charms/peer/internal/stream"
 )
 
@@ -121,4 +127,95 @@ func TestRTSPSource(t *testing.T) {
 			}
 		})
 	}
+}
+
+// pullScripted pulls once from an encoder that answers each request with what
+// reply returns, and hangs up after a second without one.
+func (s site) pullScripted(reply func(*base.Request) string) (*puller, error) {
+	listener, err := s.machine.ListenTCP(netip.MustParseAddrPort("127.0.0.1:554"))
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	defer background(s.t.Context(), func(context.Context) {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			_ = conn.SetDeadline(time.Now().Add(time.Second))
+			for in, request := bufio.NewReader(conn), new(base.Request); request.Unmarshal(in) == nil; {
+				_, _ = io.WriteString(conn, reply(request))
+			}
+			_ = conn.Close()
+		}
+	})()
+	defer listener.Close()
+	source, err := Open(Config{Location: "rtsp://admin:hunter2@127.0.0.1/live", Stream: "hall", Network: s.machine, Log: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	p := &puller{source: source, publisher: s, transport: gortsplib.ProtocolTCP}
+	defer p.withdraw()
+	return p, p.pull(s.t.Context())
+}
+
+// response answers a request. Head is the status and any headers.
+func response(request *base.Request, head, body string) string {
+	return fmt.Sprintf("RTSP/1.0 %s\r\nCSeq: %s\r\nContent-Length: %d\r\n\r\n%s", head, request.Header["CSeq"][0], len(body), body)
+}
+
+func TestRedirectsAreBounded(t *testing.T) {
+	simulate(t, "in a circle", func(t *testing.T, s site) {
+		const tired = 100
+		asked := 0
+		p, err := s.pullScripted(func(request *base.Request) string {
+			if request.Method != base.Describe || asked == tired {
+				return response(request, "200 OK", "")
+			}
+			asked++
+			return response(request, "302 Found\r\nLocation: rtsp://127.0.0.1/live", "")
+		})
+		if asked < 2 || asked == tired || !strings.Contains(p.explain(err), "redirects") {
+			t.Errorf("after %d redirects: %v", asked, err)
+		}
+	})
+}
+
+// FuzzEncoder gives the RTSP client any description, headers and packets.
+func FuzzEncoder(f *testing.F) {
+	const (
+		described = "200 OK\r\nContent-Type: application/sdp"
+		setUp     = "200 OK\r\nSession: 1;timeout=60\r\nTransport: RTP/AVP/TCP;unicast;interleaved=0-1"
+		session   = "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=Hall\r\nt=0 0\r\n"
+	)
+	for _, track := range []string{
+		"m=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=fmtp:96 packetization-mode=1;sprop-parameter-sets=Z0IAHg==,aM4=\r\n",
+		"m=video 0 RTP/AVP 96\r\na=rtpmap:96 H265/90000\r\na=control:track1\r\n",
+		"m=audio 0 RTP/AVP 96 0\r\na=rtpmap:96 MPEG4-GENERIC/48000/2\r\na=fmtp:96 mode=AAC-hbr;sizelength=13;config=1190\r\n",
+		"m=audio 0 RTP/AVP 96\r\na=rtpmap:96 MP4A-LATM/48000\r\na=fmtp:96 cpresent=0;config=400023103fc0\r\n",
+		"m=application 0 RTP/AVP 96\r\na=rtpmap:96 x/0\r\n",
+		"m=application 0 RTP/AVP 96\r\n",
+	} {
+		f.Add(described, session+track, setUp, rtpPacket(96, 1, 0x65, 1), senderReport(96))
+	}
+	f.Add("401 Unauthorized\r\nWWW-Authenticate: Digest realm=\"a\", nonce=\"b\"", "", "", []byte{}, []byte{})
+	f.Add("302 Found\r\nLocation: rtsp://127.0.0.1/other", "", "", []byte{}, []byte{})
+	f.Fuzz(func(t *testing.T, described, text, setUp string, media, control []byte) {
+		frame := func(channel byte, data []byte) string {
+			return string(append([]byte{'$', channel, byte(len(data) >> 8), byte(len(data))}, data...))
+		}
+		synctest.Test(t, func(t *testing.T) {
+			s := site{newRecorder(t), simnet.New(1).Machine(simnet.SiteConfig{})}
+			p, err := s.pullScripted(func(request *base.Request) string {
+				switch request.Method {
+				case base.Describe:
+					return response(request, described, text)
+				case base.Setup:
+					return response(request, setUp, "")
+				case base.Play:
+					return response(request, "200 OK", "") + strings.Repeat(frame(0, media)+frame(1, control), 2)
+				}
+				return response(request, "200 OK", "")
+			})
+			if p.fatal != nil || strings.Contains(p.explain(err), "admin:hunter2") {
+				t.Errorf("the pull ended with %v", err)
+			}
+		})
+	})
 }

@@ -13,6 +13,7 @@ import (
 
 	"charms/internal/netio"
 	"charms/internal/simnet"
+	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -249,6 +250,33 @@ func FuzzDatagrams(f *testing.F) {
 		}
 		if d.feed != nil {
 			d.feed.close()
+		}
+	})
+}
+
+// FuzzSharedPorts sends to every port of any description, whose tracks may share them.
+func FuzzSharedPorts(f *testing.F) {
+	for _, text := range []string{"a=rtcp-mux\n" + strings.Replace(twoTracks, "5006", "5004", 1), strings.Replace(twoTracks, "5006", "5005", 1)} {
+		f.Add(text, rtpPacket(97, 1), senderReport(97), tsBytes(1))
+	}
+	f.Fuzz(func(t *testing.T, text string, a, b, c []byte) {
+		session, err := sdp.Parse([]byte(text))
+		if err != nil {
+			return
+		}
+		r, source := newRecorder(t), &Source{config: Config{Log: slog.New(slog.DiscardHandler)}}
+		feed, err := source.publish(r, "lecture", session)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, p := range portsOf(session.Inputs, feed.take) {
+			p.take([]netio.Datagram{{Data: a, At: time.Now()}, {Data: b, At: time.Now()}, {Data: c, At: time.Now()}}, 1)
+		}
+		feed.close()
+		for _, p := range r.streams["lecture"].packets {
+			if p.Lane.Track() >= len(session.Inputs) {
+				t.Errorf("a packet is on lane %d of %d tracks", p.Lane, len(session.Inputs))
+			}
 		}
 	})
 }

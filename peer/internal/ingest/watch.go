@@ -11,6 +11,7 @@ import (
 )
 
 const (
+	// watchTick is how late a message about the packets may come.
 	watchTick = 500 * time.Millisecond
 	// silenceLimit is longer than a switch takes to act on a join, or an encoder to restart.
 	silenceLimit = 5 * time.Second

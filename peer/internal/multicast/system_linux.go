@@ -73,13 +73,17 @@ func readCounters(v4 bool) counters {
 	}
 }
 
-// readTable reads a file of /proc/net: lines of "name value", or a line of
-// names above a line of values. A missing file counts nothing.
+// readTable reads a file of /proc/net. A missing one counts nothing.
 func readTable(name string) map[string]int64 {
 	data, _ := os.ReadFile("/proc/thread-self/net/" + name)
+	return parseTable(string(data))
+}
+
+// parseTable reads lines of "name value", or a line of names above a line of values.
+func parseTable(text string) map[string]int64 {
 	table := map[string]int64{}
 	var names []string
-	for line := range strings.Lines(string(data)) {
+	for line := range strings.Lines(text) {
 		fields := strings.Fields(line)
 		switch {
 		case len(fields) == 2 && !strings.HasSuffix(fields[0], ":"):

@@ -17,3 +17,15 @@ func TestASmallBufferGetsAdviceThatCuresIt(t *testing.T) {
 		t.Errorf("with the advised limit: %s", advice)
 	}
 }
+
+// FuzzTable checks that no text before them hides counters of either layout.
+func FuzzTable(f *testing.F) {
+	f.Add("Ip: Forwarding DefaultTTL\nIp: 1\n")
+	f.Add("Udp: InDatagrams NoPorts")
+	f.Fuzz(func(t *testing.T, before string) {
+		got := parseTable(before + "\n\nUdp: InDatagrams NoPorts\nUdp: 7 8\nIp6InMcastPkts \t9\n")
+		if got["Udp:InDatagrams"] != 7 || got["Udp:NoPorts"] != 8 || got["Ip6InMcastPkts"] != 9 {
+			t.Errorf("got %v", got)
+		}
+	})
+}
