@@ -6,6 +6,8 @@ import (
 	"iter"
 	"math/rand/v2"
 	"time"
+
+	"charms/internal/when"
 )
 
 // maxPayload keeps a packet within the smallest MTU of IPv6.
@@ -25,15 +27,9 @@ type Packet struct {
 // the context ends or send fails. Offset is as in Packet; send may keep the data.
 func Send(ctx context.Context, send func(offset int, data []byte) error) error {
 	start := time.Now()
-	timer := time.NewTimer(0)
-	defer timer.Stop()
 	for p := range Packets(start, rand.Uint64()) {
 		if wait := time.Until(start.Add(p.Due)); wait > 0 {
-			timer.Reset(wait)
-			select {
-			case <-timer.C:
-			case <-ctx.Done():
-			}
+			_ = when.Sleep(ctx, wait)
 		}
 		if ctx.Err() != nil {
 			break

@@ -54,7 +54,7 @@ func NewFormat(payloadType uint8, rtpmap, fmtp string) protocol.Format {
 			format = protocol.Format{PayloadType: payloadType}
 		}
 	}
-	format.Params = SafeParams(fmtp)
+	format.Params = safeParams(fmtp)
 	return format
 }
 
@@ -89,9 +89,9 @@ func madeOf(s, marks string) bool {
 	})
 }
 
-// SafeParams returns the format parameters that can neither break out of their
+// safeParams returns the format parameters that can neither break out of their
 // line nor name anything for a player to fetch, joined by semicolons.
-func SafeParams(params string) string {
+func safeParams(params string) string {
 	var kept []string
 	size := 0
 	for param := range strings.SplitSeq(params, ";") {

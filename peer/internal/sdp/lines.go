@@ -85,7 +85,7 @@ func (d document) first(kind byte) string {
 // split decodes data and groups its lines. Lines of any other shape, such as
 // a tool's chatter around a pasted description, are skipped.
 func split(data []byte) (document, error) {
-	if len(data) > MaxSize {
+	if len(data) > maxSize {
 		return document{}, errors.New("not an SDP file: it is over 1 MB; a source is a live stream, not a recording")
 	}
 	text, err := textfile.Decode(data)

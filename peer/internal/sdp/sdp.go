@@ -19,8 +19,8 @@ import (
 	"charms/protocol"
 )
 
-// MaxSize is the size of the largest description that is read, in bytes.
-const MaxSize = 1 << 20
+// maxSize is the size of the largest description that is read, in bytes.
+const maxSize = 1 << 20
 
 // Session is a description that can be received.
 type Session struct {
@@ -76,7 +76,7 @@ func ReadFile(path string) (Session, error) {
 		return Session{}, fmt.Errorf("cannot read the SDP file: %w", err)
 	}
 	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, MaxSize+1))
+	data, err := io.ReadAll(io.LimitReader(file, maxSize+1))
 	if err != nil {
 		return Session{}, fmt.Errorf("cannot read the SDP file: %w", err)
 	}

@@ -194,7 +194,7 @@ func TestRefusalsNameLineAndCause(t *testing.T) {
 		{"#EXTM3U\nudp://@239.3.2.1:1234", "", "playlist"},
 		{"\x47\x40\x00\x10\x00\x00\xb0\x0d\xff\xff", "", "binary"},
 		{"Dear colleague,", "", "not an SDP"},
-		{strings.Repeat("a=x\n", MaxSize), "", "over 1 MB"},
+		{strings.Repeat("a=x\n", maxSize), "", "over 1 MB"},
 		{"v=0\ns=Cut short", "", "no media"},
 		{edit("c=IN IP4 239.3.2.1/8\n", ""), "line 5", "no address"},
 		{edit("c=IN IP4 239.3.2.1/8\n", "", "6000", "0", "6002", "0"), "line 5", "rtsp://"},

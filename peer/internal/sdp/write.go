@@ -52,7 +52,7 @@ func appendTrack(out []byte, track protocol.Track, port int) []byte {
 			}
 			out = append(out, "\r\n"...)
 		}
-		if params := SafeParams(f.Params); params != "" {
+		if params := safeParams(f.Params); params != "" {
 			out = fmt.Appendf(out, "a=fmtp:%d %s\r\n", f.PayloadType, params)
 		}
 	}

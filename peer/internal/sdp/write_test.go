@@ -51,7 +51,7 @@ func TestSafeParams(t *testing.T) {
 		"a=1\r\nc=IN IP4 192.0.2.1;b=2":                "b=2",
 		"a=" + strings.Repeat("x", maxParams) + ";b=2": "b=2",
 	} {
-		if got := SafeParams(params); got != want {
+		if got := safeParams(params); got != want {
 			t.Errorf("%.60q: got %q", params, got)
 		}
 	}
