@@ -122,7 +122,7 @@ func TestLectureDay(t *testing.T) {
 			defer close(stopped)
 			st.NewMirror().Run(t.Context(), func() *live.Picture {
 				return &live.Picture{
-					Nodes:   []live.Node{{ID: 2, Online: true, Addr: netip.MustParseAddr("192.0.2.9")}},
+					Nodes:   []live.Node{{ID: 2, Online: true, Uplink: 50e6, Addr: netip.MustParseAddr("192.0.2.9")}},
 					Streams: []live.Stream{{Name: "art", OnAir: true, Rate: 2e6, Hosts: 1, Media: protocol.Media{Title: "\x1b[2J<b>"}}},
 				}
 			})
@@ -133,12 +133,13 @@ func TestLectureDay(t *testing.T) {
 		s.says(`"id:2" is now "=1+1"`, "node", "rename", "id:1", "=1+1")
 		s.says("drained", "node", "drain", "room")
 		s.says("10.0.0.0/8", "node", "footprints", "room", "10.0.0.0/8")
-		s.says("1 =1+1 host offline - - 0 - - 2 Room host online, drained 192.0.2.9 - 0 - 10.0.0.0/8", "node")
+		s.says("1 =1+1 host offline - - 0 - - 2 Room host online, drained 192.0.2.9 50 Mbit/s 0 - 10.0.0.0/8", "node")
 		s.says(`"ok": true`, "node", "undrain", "room", "--json")
 		s.says("Booked hosts: 1", "event", "schedule", "art", "2000-02-01T09:00+07:00", "90m", "--title", "<script>", "--book", "=1+1")
 		s.says(`"start": "2000-02-01T02:00:00Z", "end": "2000-02-01T03:30:00Z"`, "event", "list", "--json")
 		s.says("art 1 <script>", "event")
 		s.fails("not a time", "event", "schedule", "art", "tomorrow", "1h")
+		s.fails("a length", "event", "schedule", "art", "now", "2d")
 		s.says("cancelled", "event", "cancel", "1")
 		s.says("No event", "event", "list")
 		s.says("ended", "stream", "end", "art")

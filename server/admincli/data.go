@@ -1,6 +1,7 @@
 package admincli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -18,7 +19,7 @@ type backupCommand struct {
 }
 
 func (c *backupCommand) Run(ctx context.Context, out io.Writer) error {
-	file := or(c.File, ".")
+	file := cmp.Or(c.File, ".")
 	if info, err := os.Stat(file); err == nil && info.IsDir() {
 		file = filepath.Join(file, time.Now().Format("charms-20060102-150405.db"))
 	}
@@ -41,7 +42,7 @@ func (c *restoreCommand) Run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	aside, err := restore(ctx, c.File, options, c.Replace)
+	aside, err := holding(options.Dir, func() (string, error) { return store.Restore(ctx, c.File, options, c.Replace) })
 	if err != nil {
 		return err
 	}
@@ -52,17 +53,17 @@ func (c *restoreCommand) Run(ctx context.Context, out io.Writer) error {
 	return c.say(out, map[string]string{"set_aside": aside}, "The backup is restored, and the server can be started.%s", old)
 }
 
-// restore holds the data folder meanwhile, so that no server can be using it.
-func restore(ctx context.Context, file string, to store.Options, replace bool) (aside string, err error) {
-	lock, err := statedir.Acquire(to.Dir)
+// holding replaces a folder's database while no server can be using it.
+func holding(dir string, replace func() (aside string, err error)) (aside string, err error) {
+	lock, err := statedir.Acquire(dir)
 	if errors.Is(err, statedir.ErrLocked) {
-		return "", errors.New("a server is running on " + to.Dir + ": stop it first; running streams go on meanwhile")
+		return "", errors.New("a server is running on " + dir + ": stop it first; running streams go on meanwhile")
 	}
 	if err != nil {
 		return "", err
 	}
 	defer lock.Close()
-	return store.Restore(ctx, file, to, replace)
+	return replace()
 }
 
 type moveCommand struct{ common }
@@ -75,9 +76,10 @@ func (c *moveCommand) Run(ctx context.Context, out io.Writer) error {
 	if options.URL == "" {
 		return errors.New("name the PostgreSQL database to move to, with --db postgres://USER@HOST/DATABASE")
 	}
-	file := filepath.Join(options.Dir, store.FileName)
-	if _, err := restore(ctx, file, options, false); err != nil {
+	aside, err := holding(options.Dir, func() (string, error) { return store.Move(ctx, options) })
+	if err != nil {
 		return err
 	}
-	return c.done(out, "The data is in PostgreSQL. From now on give every command the same --db. %s is left as it was, and can be deleted.", file)
+	return c.say(out, map[string]string{"set_aside": aside},
+		"The data is in PostgreSQL. From now on give every command the same --db. The SQLite file is now %s, and can be deleted.", aside)
 }

@@ -53,7 +53,7 @@ func (c *eventSchedule) Run(ctx context.Context, out io.Writer, flags *eventComm
 	if length, notOne := time.ParseDuration(c.End); notOne == nil {
 		request.End = request.Start.Add(length)
 	} else if request.End, err = parseTime(c.End, time.Local); err != nil {
-		return err
+		return fmt.Errorf("%w; the end may also be a length, such as 90m or 48h", err)
 	}
 	return flags.with(ctx, func(s session) error {
 		for _, name := range c.Book {

@@ -1,12 +1,14 @@
 package admincli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/admin"
 	"charms/server/internal/store"
@@ -34,13 +36,8 @@ const startPatience = 3 * time.Second
 func (c *inviteCreate) Run(ctx context.Context, out io.Writer, flags *inviteCommands) error {
 	for giveUp := time.Now().Add(startPatience); ; {
 		err := c.create(ctx, out, flags)
-		if !errors.Is(err, store.ErrNotFound) || time.Now().After(giveUp) {
+		if !errors.Is(err, store.ErrNotFound) || time.Now().After(giveUp) || when.Sleep(ctx, 100*time.Millisecond) != nil {
 			return err
-		}
-		select {
-		case <-ctx.Done():
-			return err
-		case <-time.After(100 * time.Millisecond):
 		}
 	}
 }
@@ -73,7 +70,7 @@ func (*inviteList) Run(ctx context.Context, out io.Writer, flags *inviteCommands
 			if i.MaxUses > 0 {
 				uses += fmt.Sprint(" of ", i.MaxUses)
 			}
-			return []any{i.ID, i.Role, i.State, uses, or(local(i.Expires), "never"), or(joined(i.Streams), "all"), i.Note}
+			return []any{i.ID, i.Role, i.State, uses, cmp.Or(local(i.Expires), "never"), cmp.Or(joined(i.Streams), "all"), i.Note}
 		})
 	})
 }

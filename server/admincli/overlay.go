@@ -1,6 +1,7 @@
 package admincli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -29,7 +30,7 @@ func (c *statusCommand) Run(ctx context.Context, out io.Writer) error {
 			programme = "public"
 		}
 		fmt.Fprintf(out, "Server:     %s\nAddresses:  %s\nDatabase:   %s\nNodes:      %d online, of %d\nProgramme:  %s\n\n",
-			server, or(joined(status.Servers), "none yet"), status.Database, status.Online, status.Nodes, programme)
+			server, cmp.Or(joined(status.Servers), "none yet"), status.Database, status.Online, status.Nodes, programme)
 		return printTable(out, status.Streams, "There are no streams.", "STREAM STATE RATE SOURCES HOSTS WAITING VIEWERS TITLE", func(t store.StreamStatus) []any {
 			state := "off air"
 			if t.Ended {

@@ -1,6 +1,7 @@
 package admincli
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -46,18 +47,11 @@ func printTable[T any](out io.Writer, items []T, none, heading string, cells fun
 	for _, item := range items {
 		var texts []string
 		for _, cell := range cells(item) {
-			texts = append(texts, or(logging.Escape(fmt.Sprint(cell)), "-"))
+			texts = append(texts, cmp.Or(logging.Escape(fmt.Sprint(cell)), "-"))
 		}
 		fmt.Fprintln(table, strings.Join(texts, "\t"))
 	}
 	return table.Flush()
-}
-
-func or(text, otherwise string) string {
-	if text == "" {
-		return otherwise
-	}
-	return text
 }
 
 func joined[T any](items []T) string {

@@ -85,7 +85,7 @@ func Code(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, store.ErrConflict):
 		return http.StatusConflict
-	case errors.Is(err, store.ErrBusy):
+	case errors.Is(err, store.ErrBusy), errors.Is(err, store.ErrNoAnswer):
 		return http.StatusServiceUnavailable
 	case errors.Is(err, store.ErrDiskFull):
 		return http.StatusInsufficientStorage

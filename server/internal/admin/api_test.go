@@ -150,6 +150,7 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 		}{
 			{"POST invites", ``, 400, "no body"},
 			{"POST invites", `{"role": "king"}`, 400, "not a role"},
+			{"POST invites", `{"role": "last-resort"}`, 400, "not a role"},
 			{"POST invites", `{"role": "host", "maxuses": 1}`, 400, "maxuses"},
 			{"POST invites", `{"role": "host", "max_uses": "1"}`, 400, "max_uses"},
 			{"POST invites", `{"role": "host", "max_uses": -1}`, 400, "-1 uses"},

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"charms/protocol"
+	"charms/server/internal/guard"
 	"charms/server/internal/store"
 )
 
@@ -100,17 +101,18 @@ func (a *Auth) dropOldest() {
 	delete(a.signIns, oldest)
 }
 
-// SignedIn reports whether a request comes from a signed-in browser. Requests
-// that change something must also have passed SameOrigin.
-func (a *Auth) SignedIn(r *http.Request) bool {
+// SignedIn reports whether a request comes from a signed-in browser. The error
+// is the database's, for a browser that did sign in. Requests that change
+// something must also have passed SameOrigin.
+func (a *Auth) SignedIn(r *http.Request) (bool, error) {
 	a.mu.Lock()
 	s, found := a.signIns[cookieHash(r)]
 	a.mu.Unlock()
 	if !found || !time.Now().Before(s.expires) {
-		return false
+		return false, nil
 	}
 	current, err := a.store.IsAdminToken(r.Context(), s.token)
-	return err == nil && current
+	return err == nil && current, err
 }
 
 // SignOut ends a browser's sign-in.
@@ -138,10 +140,7 @@ func cookieHash(r *http.Request) (hash [sha256.Size]byte) {
 }
 
 // remote believes no header, since anyone can send one.
-func remote(r *http.Request) netip.Addr {
-	from, _ := netip.ParseAddrPort(r.RemoteAddr) // the zero address stands for all that are not IP
-	return from.Addr().Unmap()
-}
+func remote(r *http.Request) netip.Addr { return guard.Remote(r.RemoteAddr) }
 
 // PortalActor names the admin behind a page's request, for the log.
 func PortalActor(r *http.Request) store.Actor { return store.Actor("portal " + remote(r).String()) }

@@ -51,15 +51,15 @@ func TestSignInEnds(t *testing.T) {
 			},
 		} {
 			c := r.signIn("192.0.2.1")
-			if !c.HttpOnly || !c.Secure || c.SameSite != http.SameSiteStrictMode || !r.auth.SignedIn(visit(c)) {
+			if !c.HttpOnly || !c.Secure || c.SameSite != http.SameSiteStrictMode || !must(r.auth.SignedIn(visit(c))) {
 				t.Errorf("the cookie is %v", c)
 			}
-			if end(c); r.auth.SignedIn(visit(c)) {
+			if end(c); must(r.auth.SignedIn(visit(c))) {
 				t.Errorf("a sign-in outlasts %s", name)
 			}
 		}
 		for _, value := range []protocol.Secret{"", r.cookie, r.token} {
-			if r.auth.SignedIn(visit(cookie(request("GET page", ""), string(value), 0))) {
+			if must(r.auth.SignedIn(visit(cookie(request("GET page", ""), string(value), 0)))) {
 				t.Error("a made-up cookie is signed in")
 			}
 		}
@@ -86,7 +86,7 @@ func TestGuessingIsThrottledByAddress(t *testing.T) {
 		expect("2001:db8:1::1", r.token, nil)
 		q := bearing(request("GET status", ""), r.token)
 		q.RemoteAddr = "[2001:db8::1]:1"
-		if w := serve(r.api, q); w.Code != http.StatusTooManyRequests || !r.auth.SignedIn(visit(browser)) {
+		if w := serve(r.api, q); w.Code != http.StatusTooManyRequests || !must(r.auth.SignedIn(visit(browser))) {
 			t.Errorf("the API answers %d, or the browser was signed out", w.Code)
 		}
 		time.Sleep(guessEvery)
@@ -118,7 +118,7 @@ func TestLoopbackOnly(t *testing.T) {
 
 func TestTokenFile(t *testing.T) {
 	r, ctx := newRig(t), t.Context()
-	if mode := must(os.Stat(filepath.Join(r.dir, TokenFile))).Mode(); runtime.GOOS != "windows" && mode&0o077 != 0 {
+	if mode := must(os.Stat(filepath.Join(r.dir, tokenFile))).Mode(); runtime.GOOS != "windows" && mode&0o077 != 0 {
 		t.Errorf("the token's file has the mode %v", mode)
 	}
 	if must(EnsureToken(ctx, r.store, r.dir)) != r.token {

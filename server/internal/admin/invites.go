@@ -13,7 +13,7 @@ import (
 
 const (
 	day = 24 * time.Hour
-	// maxValidity is a century: anything longer is a slip, or means Forever.
+	// maxValidity is a century: anything longer is a slip, or means "never".
 	maxValidity = 36500 * day
 	maxStreams  = 100
 	maxUses     = 1_000_000
@@ -24,17 +24,17 @@ const (
 // of days such as "30d", or a duration such as "12h".
 type Validity time.Duration
 
-// The validities with a name. DefaultValidity covers a school year.
 const (
-	DefaultValidity = Validity(365 * day)
-	Forever         = Validity(-1)
+	// defaultValidity covers a school year.
+	defaultValidity = Validity(365 * day)
+	forever         = Validity(-1)
 )
 
 // UnmarshalText reads a Validity.
 func (v *Validity) UnmarshalText(text []byte) error {
 	value := strings.ToLower(strings.TrimSpace(string(text)))
 	if value == "never" {
-		*v = Forever
+		*v = forever
 		return nil
 	}
 	span, err := time.ParseDuration(value)
@@ -54,7 +54,7 @@ func (v *Validity) UnmarshalText(text []byte) error {
 // use it for a year, for all streams.
 type InviteRequest struct {
 	Role protocol.NodeRole `json:"role"`
-	// ValidFor is DefaultValidity if 0.
+	// ValidFor is a year if 0.
 	ValidFor Validity `json:"expires_in"`
 	// MaxUses is how many nodes may join by it; 0 sets no limit.
 	MaxUses int                   `json:"max_uses"`
@@ -71,11 +71,11 @@ type Invite struct {
 }
 
 func (r InviteRequest) check() error {
-	roles := []protocol.NodeRole{protocol.RoleRelayer, protocol.RoleHost, protocol.RoleProbe, protocol.RoleLastResort}
+	roles := []protocol.NodeRole{protocol.RoleRelayer, protocol.RoleHost, protocol.RoleProbe}
 	switch {
 	case !slices.Contains(roles, r.Role):
 		return invalid("%.40q is not a role: choose relayer, host or probe", r.Role)
-	case r.ValidFor < Forever || r.ValidFor > Validity(maxValidity):
+	case r.ValidFor < forever || r.ValidFor > Validity(maxValidity):
 		return invalid("an invite must expire within 100 years from now, or never")
 	case r.MaxUses < 0 || r.MaxUses > maxUses:
 		return invalid("an invite cannot allow %d uses: give 1 to %d, or 0 for no limit", r.MaxUses, maxUses)
@@ -102,9 +102,9 @@ func (s *Service) CreateInvite(ctx context.Context, by store.Actor, r InviteRequ
 	}
 	invite := store.Invite{Role: r.Role, Streams: distinct(r.Streams), Note: r.Note, MaxUses: r.MaxUses}
 	if r.ValidFor == 0 {
-		r.ValidFor = DefaultValidity
+		r.ValidFor = defaultValidity
 	}
-	if r.ValidFor != Forever {
+	if r.ValidFor != forever {
 		invite.Expires = time.Now().Add(time.Duration(r.ValidFor)).Truncate(time.Millisecond).UTC()
 	}
 	invite, secret, err := s.store.CreateInvite(ctx, by, invite)

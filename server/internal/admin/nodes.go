@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"strconv"
@@ -27,6 +28,7 @@ func (s *Service) Nodes(ctx context.Context) ([]Node, error) {
 	present, err := s.store.Presences(ctx)
 	nodes := make([]Node, len(stored))
 	for i, node := range stored {
+		node.Uplink = cmp.Or(present[node.ID].UplinkNow, node.Uplink)
 		nodes[i] = Node{node, present[node.ID]}
 	}
 	return nodes, err

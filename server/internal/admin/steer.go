@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
@@ -16,10 +17,8 @@ const retryEvery = time.Second
 // program made it, until ctx ends. Run it while this server leads.
 func (s *Service) Run(ctx context.Context) {
 	for s.giveSchedule(ctx) != nil {
-		select {
-		case <-ctx.Done():
+		if when.Sleep(ctx, retryEvery) != nil {
 			return
-		case <-time.After(retryEvery):
 		}
 	}
 	s.store.Watch(ctx, s.apply)

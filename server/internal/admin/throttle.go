@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"charms/server/internal/guard"
 )
 
 const (
@@ -22,23 +24,17 @@ type throttle struct {
 	paidAt map[netip.Prefix]time.Time
 }
 
-// guesser counts an IPv6 network as one, since a single machine may hold all of it.
-func guesser(from netip.Addr) netip.Prefix {
-	prefix, _ := from.Prefix(min(from.BitLen(), 64)) // the length is in range
-	return prefix
-}
-
 func overdrawn(paidAt time.Time) bool { return time.Until(paidAt) > (freeGuesses-1)*guessEvery }
 
 func (t *throttle) blocked(from netip.Addr) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return overdrawn(t.paidAt[guesser(from)])
+	return overdrawn(t.paidAt[guard.SiteOf(from)])
 }
 
 // fail counts a wrong token, and reports whether its sender now has to wait.
 func (t *throttle) fail(from netip.Addr) bool {
-	key, now := guesser(from), time.Now()
+	key, now := guard.SiteOf(from), time.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.paidAt == nil {

@@ -14,8 +14,8 @@ import (
 	"charms/server/internal/store"
 )
 
-// TokenFile is the admin token's file in the data folder. The database holds only its hash.
-const TokenFile = "admin-token"
+// tokenFile is the admin token's file in the data folder. The database holds only its hash.
+const tokenFile = "admin-token"
 
 var errNoToken = errors.New(`it is on the server where it was made, or lost; "charms-server token --renew" makes a new one`)
 
@@ -34,7 +34,7 @@ func EnsureToken(ctx context.Context, st *store.Store, dir string) (protocol.Sec
 
 // Token returns the admin token from the data folder.
 func Token(ctx context.Context, st *store.Store, dir string) (protocol.Secret, error) {
-	text, err := os.ReadFile(filepath.Join(dir, TokenFile))
+	text, err := os.ReadFile(filepath.Join(dir, tokenFile))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return "", fmt.Errorf("cannot read the admin token: %w", err)
 	}
@@ -61,5 +61,5 @@ func saveToken(dir string, token protocol.Secret) error {
 	if err := statedir.Create(dir); err != nil {
 		return err
 	}
-	return statedir.WriteFile(filepath.Join(dir, TokenFile), []byte(string(token)+"\n"))
+	return statedir.WriteFile(filepath.Join(dir, tokenFile), []byte(string(token)+"\n"))
 }

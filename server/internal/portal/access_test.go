@@ -106,8 +106,11 @@ func TestVisitorsAreNotToldTheCauseOfAFailure(t *testing.T) {
 	if strings.Contains(a.body, store.FileName) {
 		t.Error("a visitor was told of the database")
 	}
-	// Without the database no sign-in can be checked, so none counts.
-	s.asAdmin("GET /streams", nil).expect(t, http.StatusSeeOther)
+	// No sign-in can be checked, so none counts, but the admin is not sent to sign in again.
+	for _, request := range []string{"GET /streams", "POST /programme/public"} {
+		s.asAdmin(request, nil).expect(t, http.StatusInternalServerError, "The server has a problem")
+	}
+	s.asAdmin("GET /static/portal.css", nil).expect(t, http.StatusOK)
 }
 
 func FuzzSignInLeadsNowhereElse(f *testing.F) {

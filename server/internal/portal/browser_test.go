@@ -100,7 +100,7 @@ func TestInBrowser(t *testing.T) {
 	ctx := browser.Start(t)
 	for name, test := range map[string]func(tab){
 		"signing in": signingIn, "scheduling": scheduling, "watching": watching, "revoking": revoking,
-		"live tree": liveTree, "names stay text": namesStayText,
+		"live tree": liveTree, "taking the lead": takingTheLead, "names stay text": namesStayText,
 	} {
 		t.Run(name, func(t *testing.T) { test(newTab(ctx, t)) })
 	}
@@ -209,6 +209,15 @@ func liveTree(b tab) {
 	b.until("document.activeElement === kept")
 	b.until("canvas.scrollTop === 300")
 	b.until("!!document.querySelector('.link.backup.traced')")
+}
+
+func takingTheLead(b tab) {
+	b.overlay.picture.Store(&live.Picture{})
+	b.signIn()
+	b.open("/stream?stream=physics")
+	b.sees("standing by")
+	b.lecture("physics").show()
+	b.until("!document.body.innerText.includes('standing by')")
 }
 
 func namesStayText(b tab) {

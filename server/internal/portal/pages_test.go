@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"charms/protocol"
+	"charms/server/internal/admin"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
 )
@@ -126,6 +127,19 @@ func TestWatchAndPlaylistsAreWrittenForTheVisitor(t *testing.T) {
 	}
 	s.send("GET /watch?stream=a%2Fb+c", nil, elsewhere).expect(t, http.StatusOK, "charms-peer host --join", "203.0.113.9")
 	s.send("GET /watch?stream=other", nil, nil).expect(t, http.StatusNotFound, "neither on air nor on the programme")
+}
+
+func TestAServerThatStandsByDoesNotGuess(t *testing.T) {
+	s := newSite(t)
+	must(s.admin.ScheduleEvent(t.Context(), "test", admin.EventRequest{Stream: "physics", Start: time.Now(), End: time.Now().Add(time.Hour)}))
+	check(s.admin.SetProgrammePublic(t.Context(), "test", true))
+	s.overlay.picture.Store(&live.Picture{})
+	for _, path := range []string{"/watch?stream=physics", "/playlist.m3u"} {
+		s.send("GET "+path, nil, nil).expect(t, http.StatusServiceUnavailable, "standing by", "Only the server that leads")
+	}
+	if page := s.send("GET /", nil, nil).body; strings.Contains(page, "has not arrived") {
+		t.Errorf("the programme is:\n%s", page)
+	}
 }
 
 func TestTreeTellsOfADeathAndOfWhoWaits(t *testing.T) {

@@ -118,7 +118,7 @@ func New(config Config) http.Handler {
 			header.Set("Referrer-Policy", "same-origin")
 			header.Set("Cache-Control", "no-store")
 			r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-			v := &visit{Request: r, w: w, admin: p.Auth.SignedIn(r)}
+			v := &visit{Request: r, w: w}
 			if err := p.serve(route, v); err != nil {
 				p.problem(v, err)
 			}
@@ -128,9 +128,12 @@ func New(config Config) http.Handler {
 }
 
 func (p *portal) serve(route route, v *visit) error {
+	var err error
+	if v.admin, err = p.Auth.SignedIn(v.Request); err != nil && route.audience != everyone {
+		return err // signing in again would not help
+	}
 	allowed := v.admin || route.audience == everyone
 	if !allowed && route.audience == visitors {
-		var err error
 		if allowed, err = p.Admin.ProgrammePublic(v.Context()); err != nil {
 			return err
 		}

@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"compress/gzip"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"html/template"
 	"io/fs"
 	"net/http"
+	"net/url"
 	"path"
 	"strings"
 	"time"
@@ -44,6 +46,8 @@ type page struct {
 	Menu           []section
 	Admin, Standby bool
 	Wide           bool
+	// Elsewhere is this page on the other servers, while this one stands by.
+	Elsewhere []*url.URL
 	// Notice tells what was just done, and Refusal why something was not.
 	Notice, Refusal string
 	// Source is the page's own address, which a live page asks for Every so often.
@@ -63,18 +67,34 @@ func (p *portal) page(v *visit, in section, title string, refused error) page {
 		Notice: notices[outcome(v.URL.Query().Get("done"))],
 		Source: v.URL.RequestURI(), Every: refreshList, status: statusOf(refused),
 	}
+	if pg.Standby {
+		pg.Elsewhere = p.elsewhere(v)
+	}
 	if refused != nil {
 		pg.Refusal = sentence(refused.Error())
 	}
-	if pg.status >= http.StatusInternalServerError {
+	if pg.status >= http.StatusInternalServerError && !errors.Is(refused, errStandby) {
 		if v.Context().Err() == nil {
-			p.Log.Warn("the portal could not answer a request", "route", v.Pattern, "err", refused)
+			p.Log.Warn("the portal could not answer a request", "route", v.Pattern, "error", refused)
 		}
 		if !v.admin { // the cause may name files or a database
 			pg.Refusal = "The server has a problem. Try again in a moment, and tell its admin if it lasts."
 		}
 	}
 	return pg
+}
+
+// elsewhere returns the visit's page on each of the other servers.
+func (p *portal) elsewhere(v *visit) (pages []*url.URL) {
+	servers, _ := p.Store.OtherServers(v.Context()) // the warning holds without them
+	for _, server := range servers {
+		page := &url.URL{Scheme: "https", Host: server, Path: "/"}
+		if !v.posted() {
+			page.Path, page.RawQuery = v.URL.Path, v.URL.RawQuery
+		}
+		pages = append(pages, page)
+	}
+	return pages
 }
 
 func parseTemplates() map[string]*template.Template {

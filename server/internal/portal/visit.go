@@ -10,6 +10,7 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/admin"
+	"charms/server/internal/guard"
 	"charms/server/internal/store"
 )
 
@@ -25,10 +26,7 @@ func (v *visit) posted() bool { return v.Method == http.MethodPost }
 func (v *visit) actor() store.Actor { return admin.PortalActor(v.Request) }
 
 // from is the visitor's address. No header is believed, since anyone can send one.
-func (v *visit) from() netip.Addr {
-	addr, _ := netip.ParseAddrPort(v.RemoteAddr) // the zero address is in no footprint
-	return addr.Addr().Unmap()
-}
+func (v *visit) from() netip.Addr { return guard.Remote(v.RemoteAddr) }
 
 // id is the number in the path, or one that nothing has.
 func (v *visit) id() int64 {

@@ -12,14 +12,20 @@ import (
 	"charms/server/internal/store"
 )
 
+var errStandby = refusal{http.StatusServiceUnavailable, "only the server that leads can find a host near you"}
+
 // wanted returns the stream that the address names, if it is on air or on the
 // programme. Without a name it returns all that is on air.
 func (p *portal) wanted(v *visit) ([]airing, error) {
+	picture := p.Overlay.Snapshot()
+	if !picture.Leader {
+		return nil, errStandby
+	}
 	events, err := p.Admin.Events(v.Context())
 	if err != nil {
 		return nil, err
 	}
-	onAir, next := lineUp(p.Overlay.Snapshot(), events, time.Now())
+	onAir, next := lineUp(picture, events, time.Now())
 	name := v.streamName()
 	if name == "" {
 		if onAir = slices.DeleteFunc(onAir, func(a airing) bool { return !a.Playing }); len(onAir) == 0 {

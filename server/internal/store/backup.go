@@ -76,6 +76,23 @@ func Restore(ctx context.Context, backup string, to Options, replace bool) (setA
 	return setAside, publish(draft, target)
 }
 
+// Move copies the SQLite database in the options' folder into their empty
+// PostgreSQL database. It then renames the file, so that a command without the
+// URL cannot act on stale data, and returns its new path. No server may be using either.
+func Move(ctx context.Context, o Options) (setAside string, err error) {
+	path := filepath.Join(o.Dir, FileName)
+	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		return "", fail(ErrNotFound, "there is no database at %s to move: name the server's folder with --data", path)
+	}
+	if _, err := Restore(ctx, path, o, false); err != nil {
+		return "", err
+	}
+	if setAside, err = moveAside(path); err != nil {
+		return "", fmt.Errorf("the data is in PostgreSQL now, but: %w: rename %s yourself", err, path)
+	}
+	return setAside, nil
+}
+
 func (d *database) checkBackup(ctx context.Context) error {
 	version, err := d.version(ctx)
 	if err == nil && version == 0 {

@@ -80,6 +80,26 @@ func TestBackupRestoresOnEitherEngine(t *testing.T) {
 	})
 }
 
+func TestMoveLeavesNoStaleDatabaseToActOn(t *testing.T) {
+	t.Parallel()
+	to := postgresOptions(t)
+	s := open(t, Options{Dir: to.Dir, Create: true})
+	credentials := fillSample(t, s)
+	ok(t, s.Close())
+	aside := must(Move(t.Context(), to))
+	checkSample(t, open(t, to), credentials)
+	_, err := Open(t.Context(), Options{Dir: to.Dir})
+	refused(t, err, ErrNotFound, "--db")
+	_, err = Move(t.Context(), to)
+	refused(t, err, ErrNotFound, "--data")
+
+	// The file is the way back, and a move that is refused leaves it in place.
+	must(Restore(t.Context(), aside, Options{Dir: to.Dir}, false))
+	_, err = Move(t.Context(), to)
+	refused(t, err, ErrConflict, "already")
+	checkSample(t, open(t, Options{Dir: to.Dir}), credentials)
+}
+
 func TestEveryTableIsCopiedOrLive(t *testing.T) {
 	t.Parallel()
 	s := open(t, sqliteOptions(t))

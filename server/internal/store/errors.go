@@ -23,7 +23,10 @@ var (
 	ErrNewer     = errors.New("data of a newer version")
 	ErrDamaged   = errors.New("damaged database")
 	ErrDiskFull  = errors.New("disk full")
+	ErrNoAnswer  = errors.New("database out of reach")
 )
+
+var errNoSchema = errors.New("no schema to write in")
 
 // failure is an error of one of the kinds above.
 type failure struct {
@@ -50,8 +53,22 @@ func (d *database) explain(err error) error {
 		return fail(ErrDiskFull, "cannot write to %s, whose disk is full or failing (%v): free some space; what was saved before is intact", d.name, err)
 	case errors.Is(kind, ErrDamaged):
 		return d.damaged(err.Error())
+	case errors.Is(kind, ErrNoAnswer):
+		return fail(ErrNoAnswer, "cannot reach %s (%s): check that PostgreSQL runs, and the host, database, user and password in --db", d.name, lastLine(err))
+	case errors.Is(kind, errNoSchema):
+		return d.noSchema(err.Error())
 	}
 	return fmt.Errorf("database %s: %w", d.name, err)
+}
+
+// lastLine returns the last of the attempts that pgx lists one to a line.
+func lastLine(err error) string {
+	text := err.Error()
+	return strings.TrimSpace(text[strings.LastIndexByte(text, '\n')+1:])
+}
+
+func (d *database) noSchema(detail string) error {
+	return fail(errNoSchema, "%s has no schema that this user may write in (%s): make the user the database's owner, or run CREATE SCHEMA NAME AUTHORIZATION USER and add ?search_path=NAME to --db", d.name, detail)
 }
 
 func (d *database) damaged(detail string) error {
@@ -74,11 +91,18 @@ func classify(err error) error {
 			return ErrDamaged
 		}
 	}
+	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
+		return ErrNoAnswer
+	}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		switch {
+		case strings.HasPrefix(e.Code, "57P"): // the server has ended the session, as when it stops
+			return ErrNoAnswer
+		case e.Code == "42501": // insufficient_privilege
+			return errNoSchema
 		case e.Code == "55P03", e.Code == "40P01": // lock_not_available, deadlock_detected
 			return ErrBusy
-		case e.Code == "53100":
+		case e.Code == "53100": // disk_full
 			return ErrDiskFull
 		case strings.HasPrefix(e.Code, "XX00") && e.Code != "XX000": // data or index corrupted
 			return ErrDamaged

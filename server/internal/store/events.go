@@ -77,9 +77,6 @@ const maxEvents = 1000
 type EventFilter struct {
 	Node   protocol.NodeID
 	Stream protocol.StreamName
-	Kind   live.EventKind
-	// Before selects the events older than the one with this ID, to page back.
-	Before int64
 	// Limit is 100 by default, and at most 1,000.
 	Limit int
 }
@@ -101,8 +98,6 @@ func (s *Store) Events(ctx context.Context, f EventFilter) ([]Event, error) {
 	}
 	where(f.Node != 0, "node_id =", f.Node)
 	where(f.Stream != "", "stream =", clean(f.Stream))
-	where(f.Kind != "", "kind =", clean(f.Kind))
-	where(f.Before != 0, "e.id <", f.Before)
 	events, err := list(ctx, s.reader, func(row scanner) (e Event, err error) {
 		var pause int64
 		err = row.Scan(&e.ID, stamp{&e.At}, &e.Kind, &e.Actor, &e.Node, &e.Name, &e.Stream, &e.From, &e.To, &e.Cause, &pause, &e.Detail)

@@ -98,6 +98,29 @@ func TestDamageIsRefused(t *testing.T) {
 	}
 }
 
+func TestDamagedHistoryIsNamedAndShutsNoKnownNodeOut(t *testing.T) {
+	t.Parallel()
+	o := sqliteOptions(t)
+	s := open(t, o)
+	c := fillSample(t, s)
+	_, root := table(t, s.reader, "SELECT (rootpage - 1) * page_size FROM sqlite_master, pragma_page_size WHERE name = 'events'")
+	ok(t, s.Close())
+	file := must(os.ReadFile(s.Name()))
+	copy(file[must(strconv.Atoi(root[0])):], bytes.Repeat([]byte{0xAA}, 64))
+	ok(t, os.WriteFile(s.Name(), file, 0o600))
+
+	s = open(t, o)
+	term := newTerm(s, 2)
+	term.Event(live.Event{Kind: live.EventOnAir})
+	refused(t, term.flush(t.Context(), &live.Picture{}, true), ErrDamaged, "restore")
+	_, _, err := s.Join(t.Context(), protocol.Hello{Secret: c.Invite}, somewhere)
+	refused(t, err, ErrDamaged, "restore")
+	if n, _ := join(t, s, protocol.Hello{Cookie: c.Cookie}); n.ID != room1 {
+		t.Errorf("the cookie names node %d", n.ID)
+	}
+	expect(t, s, "SELECT count(*), (SELECT sum(uses) FROM v_invites) FROM v_nodes", "6|6")
+}
+
 func TestFullDiskLosesNothing(t *testing.T) {
 	t.Parallel()
 	s := open(t, sqliteOptions(t))
@@ -130,6 +153,25 @@ func TestPasswordStaysOutOfErrors(t *testing.T) {
 	_, err := Open(t.Context(), Options{URL: "postgres://me:hunter2@127.0.0.1:no-port/db"})
 	if err == nil || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestPostgresMistakesAreExplained(t *testing.T) {
+	t.Parallel()
+	base := postgresOptions(t).URL
+	for _, c := range []struct {
+		parameter, value string
+		kind             error
+		words            string
+	}{
+		{"host", t.TempDir(), ErrNoAnswer, "check that PostgreSQL runs"},
+		{"dbname", "charms_test_missing", ErrNoAnswer, "charms_test_missing"},
+		{"search_path", "charms_test_missing", errNoSchema, "CREATE SCHEMA"},
+	} {
+		_, err := Open(t.Context(), Options{URL: withParameter(base, c.parameter, c.value), Create: true})
+		if refused(t, err, c.kind, c.words); strings.Contains(fmt.Sprint(err), "\n") {
+			t.Errorf("%q is more than one line", err)
+		}
 	}
 }
 

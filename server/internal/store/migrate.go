@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"embed"
+	"errors"
 	"fmt"
 	"strings"
 	"text/template"
@@ -34,7 +35,7 @@ func (d *database) prepare(ctx context.Context, create bool) error {
 	case !create && version == 0:
 		return fail(ErrNotFound, "%s holds no data yet: start \"charms-server serve\" on it once", d.name)
 	case !create && version < schemaVersion:
-		return fmt.Errorf("it is of an older version: start this version's \"charms-server serve\" once, which upgrades it")
+		return errors.New(`it is of an older version: start this version's "charms-server serve" once, which upgrades it`)
 	case !create:
 		return nil
 	}
@@ -59,6 +60,13 @@ func (d *database) prepare(ctx context.Context, create bool) error {
 func (d *database) version(ctx context.Context) (int64, error) {
 	catalog := "SELECT name FROM sqlite_master WHERE type = 'table'"
 	if d.postgres() {
+		var schema sql.NullString
+		if err := d.reader.QueryRowContext(ctx, "SELECT current_schema()").Scan(&schema); err != nil {
+			return 0, err
+		}
+		if !schema.Valid {
+			return 0, d.noSchema("none of its search_path exists")
+		}
 		catalog = "SELECT tablename AS name FROM pg_tables WHERE schemaname = current_schema()"
 	}
 	var tables, ours int

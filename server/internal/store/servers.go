@@ -31,12 +31,13 @@ type Contact struct {
 // Register notes where this server listens, until the store is closed and a
 // while longer. On PostgreSQL its first address tells it from the others. Call it once.
 func (s *Store) Register(ctx context.Context, self Contact) error {
+	// Data that has moved between the engines loses the other's servers here.
+	name, forget := soleServer, "name <> $2"
+	if s.postgres() && len(self.Servers) > 0 {
+		name, forget = self.Servers[0], "name = $2"
+	}
+	s.self.Store(&name)
 	register := func(ctx context.Context, tx *sql.Tx) error {
-		// Data that has moved between the engines loses the other's servers here.
-		name, forget := soleServer, "name <> $2"
-		if s.postgres() && len(self.Servers) > 0 {
-			name, forget = self.Servers[0], "name = $2"
-		}
 		_, err := tx.ExecContext(ctx, `INSERT INTO servers (name, addresses, seen_at) VALUES ($1, $2, $3)
 			ON CONFLICT (name) DO UPDATE SET addresses = excluded.addresses, seen_at = excluded.seen_at`, name, asJSON(&self.Servers), at(now()))
 		if err != nil {
@@ -93,4 +94,19 @@ func (s *Store) Contact(ctx context.Context) (c Contact, err error) {
 		err = c.Fingerprint.UnmarshalText([]byte(fingerprint))
 	}
 	return c, s.explain(err)
+}
+
+// OtherServers returns the first address of each server that shares the database with this one.
+func (s *Store) OtherServers(ctx context.Context) ([]string, error) {
+	self := s.self.Load()
+	if self == nil || !s.postgres() {
+		return nil, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	others, err := list(ctx, s.reader, func(row scanner) (address string, err error) {
+		err = row.Scan(&address)
+		return address, err
+	}, "SELECT name FROM servers WHERE name NOT IN ($1, $2) ORDER BY name", *self, soleServer)
+	return others, s.explain(err)
 }

@@ -30,7 +30,7 @@ func openSQLite(dir string, create bool) (*database, error) {
 	case missing && create:
 		err = createPrivate(path)
 	case missing:
-		return nil, fail(ErrNotFound, "there is no database at %s: start \"charms-server serve\" once, or name the server's folder with --data", path)
+		return nil, fail(ErrNotFound, "there is no database at %s: start \"charms-server serve\" once, or name the server's folder with --data, or its PostgreSQL database with --db", path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the database: %w: check --data, and run this as the user that the server runs as", err)

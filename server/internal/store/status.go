@@ -37,6 +37,8 @@ type Presence struct {
 	Address string          `json:"address,omitempty"`
 	Hosts   int             `json:"hosts"`
 	Health  protocol.Health `json:"health,omitempty"`
+	// UplinkNow is the uplink that the server goes by, measured or given, or 0.
+	UplinkNow protocol.Rate `json:"-"`
 }
 
 // leading returns when the leading server started, or zero if none shows signs of life.
@@ -79,10 +81,10 @@ func (s *Store) Presences(ctx context.Context) (map[protocol.NodeID]Presence, er
 	}
 	_, err = list(ctx, s.reader, func(row scanner) (id protocol.NodeID, err error) {
 		var p Presence
-		err = row.Scan(&id, &p.Online, &p.Address, &p.Hosts, &p.Health)
+		err = row.Scan(&id, &p.Online, &p.Address, &p.Hosts, &p.Health, &p.UplinkNow)
 		present[id] = p
 		return id, err
-	}, `SELECT l.node_id, online, coalesce(address, ''), hosts, coalesce(health, '')
+	}, `SELECT l.node_id, online, coalesce(address, ''), hosts, coalesce(health, ''), uplink
 		FROM live_nodes l LEFT JOIN sightings s ON s.node_id = l.node_id`)
 	return present, s.explain(err)
 }

@@ -21,8 +21,8 @@ import (
 // FileName is the SQLite database's name in the data folder.
 const FileName = "charms.db"
 
-// DefaultRetention is how long history is kept unless Options say otherwise.
-const DefaultRetention = 30 * 24 * time.Hour
+// defaultRetention is how long history is kept unless Options say otherwise.
+const defaultRetention = 30 * 24 * time.Hour
 
 // Options say which database to open, and how.
 type Options struct {
@@ -33,7 +33,7 @@ type Options struct {
 	// Create is set by a server, which makes, checks and upgrades the
 	// database. Without it the database must be there, and of this version.
 	Create bool
-	// Retention is how long history is kept; 0 means DefaultRetention.
+	// Retention is how long history is kept; 0 means 30 days.
 	Retention time.Duration
 	// Log may be nil.
 	Log *slog.Logger
@@ -49,6 +49,8 @@ type Store struct {
 	jobs chan *job
 	// changed wakes Watch when this process has made a Change.
 	changed chan struct{}
+	// self is the name under which this server has registered.
+	self atomic.Pointer[string]
 	// watched is the last Change that this server needs not hear of.
 	watched atomic.Int64
 
@@ -102,7 +104,7 @@ func Open(ctx context.Context, o Options) (*Store, error) {
 	}
 	s.lookAtClock()
 	if s.retention <= 0 {
-		s.retention = DefaultRetention
+		s.retention = defaultRetention
 	}
 	if err = db.prepare(ctx, o.Create); err == nil {
 		err = s.skipChanges(ctx)

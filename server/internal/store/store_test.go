@@ -33,6 +33,11 @@ func TestServersThatStartTogetherShareOneKey(t *testing.T) {
 	if got := must(open(t, o).Contact(t.Context())).Servers; !slices.Equal(got, []string{"a:1", "shared:1", "b:1", "c:1"}) {
 		t.Errorf("invites would carry %v", got)
 	}
+	s := open(t, o)
+	ok(t, s.Register(t.Context(), Contact{Servers: []string{"b:1", "shared:1"}}))
+	if got := must(s.OtherServers(t.Context())); !slices.Equal(got, []string{"a:1", "c:1"}) {
+		t.Errorf("the other servers are %v", got)
+	}
 }
 
 func TestSQLiteServerReplacesItsAddresses(t *testing.T) {
@@ -133,12 +138,9 @@ func TestStatusAndEventLists(t *testing.T) {
 			t.Errorf("a killed server has the status %+v", status)
 		}
 
-		newest := must(s.Events(t.Context(), EventFilter{Node: room1, Stream: "physics", Kind: "failover", Limit: 1}))
+		newest := must(s.Events(t.Context(), EventFilter{Node: room1, Stream: "physics", Limit: 1}))
 		if len(newest) != 1 || newest[0].Pause != 160*time.Millisecond || newest[0].Name != "room-1" || newest[0].From != "dish-b" {
 			t.Fatalf("the newest failover is %+v", newest)
-		}
-		if older := must(s.Events(t.Context(), EventFilter{Kind: "failover", Before: newest[0].ID})); len(older) != 2 {
-			t.Errorf("the older failovers are %+v", older)
 		}
 	})
 }

@@ -70,6 +70,7 @@ function trace() {
 async function refresh(status) {
   const answer = await fetch(status.dataset.source, { redirect: "manual", signal: AbortSignal.timeout(20000) });
   if (answer.type === "opaqueredirect") return "Signed out: reload to sign in";
+  if (answer.status >= 500) return "The server has a problem: trying again";
   if (!answer.ok) return "Not up to date: reload the page";
   const page = new DOMParser().parseFromString(await answer.text(), "text/html");
   localise(page);
