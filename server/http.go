@@ -6,12 +6,10 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
 	"charms/internal/control"
-	"charms/protocol"
 	"charms/server/internal/admin"
 	"charms/server/internal/guard"
 	"charms/server/internal/metrics"
@@ -50,7 +48,7 @@ func (s *server) routes() (secure, local http.Handler) {
 	outer, inner := http.NewServeMux(), http.NewServeMux()
 	outer.HandleFunc("GET "+control.ControlPath, s.hub.ServeControl)
 	outer.HandleFunc("GET "+control.TunnelPath, s.hub.ServeTunnel)
-	outer.Handle("GET /metrics", s.adminOnly(scrape))
+	outer.Handle("GET /metrics", auth.Require(scrape))
 	outer.Handle("/", common)
 	inner.Handle("GET /metrics", scrape)
 	inner.Handle("/", common)
@@ -70,29 +68,6 @@ func (s *server) health(w http.ResponseWriter, r *http.Request) {
 	default:
 		fmt.Fprintln(w, "ok: standing by")
 	}
-}
-
-// adminOnly asks for the admin token as a Bearer token.
-func (s *server) adminOnly(next http.Handler) http.Handler {
-	var guesses guard.Guesses
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		from := guard.Remote(r.RemoteAddr)
-		if !guesses.Allowed(from) {
-			http.Error(w, "too many wrong tokens came from this address", http.StatusTooManyRequests)
-			return
-		}
-		token, _ := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		switch ok, err := s.store.IsAdminToken(r.Context(), protocol.Secret(token)); {
-		case err != nil:
-			http.Error(w, "the database does not answer", http.StatusServiceUnavailable)
-		case !ok:
-			guesses.Wrong(from)
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			http.Error(w, "this needs the admin token as a Bearer token", http.StatusUnauthorized)
-		default:
-			next.ServeHTTP(w, r)
-		}
-	})
 }
 
 // serveHTTP serves until ctx ends or the listener fails. It returns when every

@@ -114,11 +114,11 @@ func TestFloodsOfResumesAndOfSessionMessagesAreCutOff(t *testing.T) {
 	})
 }
 
-func TestGuessingTheTokenForMetricsIsSlowed(t *testing.T) {
+func TestGuessesAtTheTokenCountOnEveryRoute(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		guesser := r.internet.Machine(simnet.SiteConfig{})
 		for range guard.FreeGuesses {
-			r.request(guesser, http.MethodGet, "/metrics", "guess")
+			r.request(guesser, http.MethodGet, "/api/v1/status", "guess")
 		}
 		held, _ := r.request(guesser, http.MethodGet, "/metrics", r.AdminToken)
 		if other, _ := r.request(r.site(), http.MethodGet, "/metrics", r.AdminToken); held != http.StatusTooManyRequests || other != http.StatusOK {

@@ -44,11 +44,16 @@ func (s *Service) API(auth *Auth) http.Handler {
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		refuse(w, http.StatusNotFound, "the API has no such path")
 	})
-	return SameOrigin(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if auth.admit(w, r) {
-			mux.ServeHTTP(w, r)
+	return SameOrigin(auth.Require(mux))
+}
+
+// Require passes on only the requests that bear the admin token.
+func (a *Auth) Require(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if a.admit(w, r) {
+			next.ServeHTTP(w, r)
 		}
-	}))
+	})
 }
 
 // admit answers a request that lacks the admin token.

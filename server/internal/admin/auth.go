@@ -22,6 +22,8 @@ const (
 	signInLasts = 12 * time.Hour
 	// maxSignIns bounds the browsers signed in at once; the oldest gives way.
 	maxSignIns = 256
+	// An address may be wrong freeGuesses times in a row, and then once every guessEvery.
+	freeGuesses, guessEvery = 10, 10 * time.Second
 )
 
 // The refusals of a token.
@@ -35,7 +37,7 @@ var (
 type Auth struct {
 	store   *store.Store
 	log     *slog.Logger
-	guesses throttle
+	guesses guard.Guesses
 
 	mu sync.Mutex
 	// signIns is keyed by the cookie's hash, so that a look-up's timing tells nothing.
@@ -48,24 +50,24 @@ type signIn struct {
 	expires time.Time
 }
 
-// NewAuth returns an Auth at which nobody is signed in. The pages and the API share one.
+// NewAuth returns an Auth at which nobody is signed in. The pages, the API and the metrics share one.
 func NewAuth(st *store.Store, log *slog.Logger) *Auth {
 	if log == nil {
 		log = slog.Default()
 	}
-	return &Auth{store: st, log: log, signIns: map[[sha256.Size]byte]signIn{}}
+	return &Auth{store: st, log: log, guesses: guard.Guesses{Free: freeGuesses, Every: guessEvery}, signIns: map[[sha256.Size]byte]signIn{}}
 }
 
 // check returns nil for the admin token, unless its sender has guessed too often.
 func (a *Auth) check(ctx context.Context, from netip.Addr, token protocol.Secret) error {
-	if a.guesses.blocked(from) {
+	if !a.guesses.Allowed(from) {
 		return ErrThrottled
 	}
 	right, err := a.store.IsAdminToken(ctx, token)
 	if err != nil || right {
 		return err
 	}
-	if a.guesses.fail(from) {
+	if a.guesses.Wrong(from); !a.guesses.Allowed(from) {
 		a.log.Warn("wrong admin tokens keep coming from one address, which now has to wait between tries", "from", from)
 	}
 	return ErrBadToken

@@ -92,14 +92,6 @@ func TestGuessingIsThrottledByAddress(t *testing.T) {
 		time.Sleep(guessEvery)
 		expect("2001:db8::1", "guess", ErrBadToken)
 		expect("2001:db8::1", "guess", ErrThrottled)
-
-		for i := range 2 * maxGuessers {
-			r.auth.guesses.fail(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}))
-		}
-		expect("192.0.2.1", r.token, nil)
-		if kept := len(r.auth.guesses.paidAt); kept > maxGuessers {
-			t.Errorf("%d guessers are kept", kept)
-		}
 	})
 }
 

@@ -37,7 +37,7 @@ func TestTheTableOfGuessersIsBounded(t *testing.T) {
 	for i := range 2 * maxGuessers {
 		guesses.Wrong(netip.AddrFrom4([4]byte{198, 18, byte(i >> 8), byte(i)}))
 	}
-	if len(guesses.bySite) > maxGuessers {
-		t.Errorf("it holds %d", len(guesses.bySite))
+	if len(guesses.bySite) > maxGuessers || !guesses.Allowed(netip.MustParseAddr("192.0.2.1")) {
+		t.Errorf("it holds %d, or keeps a newcomer out", len(guesses.bySite))
 	}
 }
