@@ -96,6 +96,14 @@ func (l *Log) Newest() time.Time { return l.newest }
 // BytesPerSecond returns the higher end of a lane's recent rate.
 func (l *Log) BytesPerSecond(id stream.Lane) float64 { return l.lanes[id].meter.perSecond() }
 
+// LastSecond returns the bytes a second of all lanes, each over its last second of flow.
+func (l *Log) LastSecond() (sum float64) {
+	for i := range l.lanes {
+		sum += l.lanes[i].meter.mean
+	}
+	return sum
+}
+
 // Append copies a packet to the end of a lane, and sets its Prev and Order.
 func (l *Log) Append(id stream.Lane, e Entry) {
 	ln := &l.lanes[id]

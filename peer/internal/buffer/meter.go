@@ -17,7 +17,8 @@ type meter struct {
 	closed int // steps closed so far
 	open   int // bytes in the step that began at began
 	began  time.Time
-	rate   float64
+	// mean is that of the steps, and rate follows its peaks.
+	mean, rate float64
 }
 
 func (m *meter) add(bytes int, now time.Time) {
@@ -34,7 +35,8 @@ func (m *meter) add(bytes int, now time.Time) {
 		for _, step := range m.steps {
 			sum += step
 		}
-		m.rate = max(m.rate*meterDecay, float64(sum)/(float64(min(m.closed, meterSteps))*meterStep.Seconds()))
+		m.mean = float64(sum) / (float64(min(m.closed, meterSteps)) * meterStep.Seconds())
+		m.rate = max(m.rate*meterDecay, m.mean)
 	}
 	m.open += bytes
 }

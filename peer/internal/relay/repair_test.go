@@ -191,6 +191,19 @@ func TestALateJoinerGetsTheLastKeyframe(t *testing.T) {
 	}
 }
 
+func TestAnOpeningBurstDoesNotCountAsTheStreamsRate(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		dish, host := r.dish(Config{}), r.node(simnet.Link{Delay: 20 * ms}, Config{})
+		r.broadcast(encoder{rate: 400e3, keyEvery: 50})
+		time.Sleep(3900 * ms)
+		r.link(dish, host, protocol.Main)
+		time.Sleep(2 * time.Second)
+		if got, want := host.standing().Rate, dish.standing().Rate; got < want*3/4 || got > want*3/2 {
+			r.Errorf("the host reports %v of a stream of %v", got, want)
+		}
+	})
+}
+
 func TestASlowPlayerSkipsToAKeyframe(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
 		_, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{keyEvery: 25})

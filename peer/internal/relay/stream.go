@@ -208,4 +208,11 @@ func (s *liveStream) bytesPerSecond() (sum float64) {
 	return sum
 }
 
-func (s *liveStream) rate() protocol.Rate { return protocol.Rate(8 * s.bytesPerSecond()) }
+// rate is what the node reports. A dish gives the peaks, since the server plans by
+// it. A host's peaks would be those of its opening burst or of a failover.
+func (s *liveStream) rate() protocol.Rate {
+	if s.dish == nil {
+		return protocol.Rate(8 * s.log.LastSecond())
+	}
+	return protocol.Rate(8 * s.bytesPerSecond())
+}
