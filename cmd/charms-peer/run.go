@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"runtime/debug"
 
 	"charms/peer"
 	"charms/protocol"
@@ -35,7 +37,14 @@ func (c *hostCommand) config(log *slog.Logger) (peer.Config, error) {
 	return config, err
 }
 
+// hostGCPercent keeps a host small. Its heap is mostly the buffer and HLS
+// segments, which are cheap to scan, and which Go's default would double.
+const hostGCPercent = 20
+
 func (c *hostCommand) Run(ctx context.Context, log *slog.Logger) error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(hostGCPercent)
+	}
 	config, err := c.config(log)
 	if err != nil {
 		return err
