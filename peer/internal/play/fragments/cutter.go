@@ -6,6 +6,7 @@
 package fragments
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -76,6 +77,14 @@ func (c *Cutter) Omitted() (video, audio frames.Codec) {
 		audio = ""
 	}
 	return video, audio
+}
+
+// Unplayable names the codec of the video, or of a stream that is only sound, if browsers lack it.
+func (c *Cutter) Unplayable() frames.Codec {
+	if main := cmp.Or(c.extractor.Codecs()); !playable(main) {
+		return main
+	}
+	return ""
 }
 
 func playable(codec frames.Codec) bool {

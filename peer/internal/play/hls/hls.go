@@ -112,8 +112,8 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 func follow(ctx context.Context, reader stream.Reader, w *window) error {
 	cutter := fragments.New(reader.Media, w)
 	for {
-		if video, _ := cutter.Omitted(); video != "" {
-			return fmt.Errorf("%w: its video is %s", ErrCodec, video)
+		if codec := cutter.Unplayable(); codec != "" {
+			return fmt.Errorf("%w: it is %s", ErrCodec, codec)
 		}
 		packets, err := reader.Read(ctx)
 		if err != nil {

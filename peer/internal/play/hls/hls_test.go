@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"charms/peer/internal/play/fragments"
+	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/playtest"
 	"charms/protocol"
 )
@@ -80,5 +81,22 @@ func TestStreamsAreBounded(t *testing.T) {
 	}
 	if _, err := service.Playlist(t.Context(), "one more"); !errors.Is(err, ErrBusy) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestACodecThatPhonesLackIsNamed(t *testing.T) {
+	for codec, track := range map[frames.Codec]protocol.Track{
+		frames.H265: {Kind: "video", Formats: []protocol.Format{{PayloadType: 96, Encoding: "H265", ClockRate: 90000}}},
+		"G722":      {Kind: "audio", Formats: []protocol.Format{{PayloadType: 9, Encoding: "G722", ClockRate: 8000}}},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			library := playtest.NewLibrary()
+			library.Publish("lecture", protocol.Media{Tracks: []protocol.Track{track}})
+			service := New(library)
+			defer service.Close()
+			if _, err := service.Playlist(t.Context(), "lecture"); !errors.Is(err, ErrCodec) || !strings.Contains(err.Error(), string(codec)) {
+				t.Errorf("%s: got %v", codec, err)
+			}
+		})
 	}
 }
