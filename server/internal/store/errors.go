@@ -26,7 +26,10 @@ var (
 	ErrNoAnswer  = errors.New("database out of reach")
 )
 
-var errNoSchema = errors.New("no schema to write in")
+var (
+	errNoSchema = errors.New("no schema to write in")
+	errNoAccess = errors.New("no access to the file")
+)
 
 // failure is an error of one of the kinds above.
 type failure struct {
@@ -57,6 +60,8 @@ func (d *database) explain(err error) error {
 		return fail(ErrNoAnswer, "cannot reach %s (%s): check that PostgreSQL runs, and the host, database, user and password in --db", d.name, lastLine(err))
 	case errors.Is(kind, errNoSchema):
 		return d.noSchema(err.Error())
+	case errors.Is(kind, errNoAccess):
+		return fail(errNoAccess, "cannot open or write %s (%v): it, its folder and the files beside it must belong to the user that runs this", d.name, err)
 	}
 	return fmt.Errorf("database %s: %w", d.name, err)
 }
@@ -89,6 +94,8 @@ func classify(err error) error {
 			return ErrDiskFull
 		case sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB:
 			return ErrDamaged
+		case sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY:
+			return errNoAccess
 		}
 	}
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {

@@ -98,6 +98,12 @@ func TestDamageIsRefused(t *testing.T) {
 	}
 }
 
+func TestAFileThatCannotBeOpenedIsExplained(t *testing.T) {
+	o := sqliteOptions(t)
+	ok(t, os.MkdirAll(filepath.Join(o.Dir, FileName), 0o700)) // root could open any plain file
+	refusedUntouched(t, o, errNoAccess, "must belong to the user")
+}
+
 func TestDamagedHistoryIsNamedAndShutsNoKnownNodeOut(t *testing.T) {
 	t.Parallel()
 	o := sqliteOptions(t)
