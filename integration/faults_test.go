@@ -91,7 +91,8 @@ func (d sharedDatabase) urlAt(m *netns.Machine) string {
 	}
 	go func() {
 		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
-			far, err := net.Dial(pgconn.NetworkAddress(d.config.Host, d.config.Port))
+			network, address := pgconn.NetworkAddress(d.config.Host, d.config.Port)
+			far, err := net.Dial(network, address)
 			if err != nil {
 				_ = near.Close()
 				continue

@@ -52,7 +52,7 @@ func (w *world) exchange() *exchange {
 }
 
 func (x *exchange) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	tunnel, err := control.AcceptTunnel(w, r)
+	tunnel, err := control.AcceptTunnel(w, r, protocol.RoleHost)
 	if err != nil {
 		return
 	}
