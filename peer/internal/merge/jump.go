@@ -1,6 +1,7 @@
 package merge
 
 import (
+	"slices"
 	"time"
 
 	"charms/internal/when"
@@ -65,7 +66,7 @@ func (l *Lane) Advance(now time.Time, terms Terms) Outcome {
 			if waiting {
 				return out
 			}
-			if hold := best.At.Add(backupHold); l.unplaced(best) && len(l.inputs) == 1 && !terms.Spare && now.Before(hold) {
+			if hold := best.At.Add(backupHold); l.unplaced(best) && l.alone(best.in) && !terms.Spare && now.Before(hold) {
 				out.wakeBy(hold)
 				return out
 			}
@@ -203,6 +204,11 @@ func (l *Lane) earlier(a, b candidate) bool {
 // relayers may still hold what lies between.
 func (l *Lane) unplaced(c candidate) bool {
 	return c.in.last == 0 && c.in.pushed == 0 && c.At.Sub(l.advanced) < buffer.Span
+}
+
+// alone reports whether every other input seems dead.
+func (l *Lane) alone(in *Input) bool {
+	return !slices.ContainsFunc(l.inputs, func(other *Input) bool { return other != in && !other.Silent })
 }
 
 // gapBefore returns the flags that say what is missing before a candidate.

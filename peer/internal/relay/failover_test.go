@@ -193,20 +193,24 @@ func TestAPauseThatStillLastsIsReported(t *testing.T) {
 }
 
 func TestABackupSuppliesWhatANewMainIsTooYoungToHave(t *testing.T) {
-	inRig(t, 1, func(r *rig) {
-		old := r.dish(Config{})
-		main, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
-		main.site.Unplug(true)
-		time.Sleep(2 * time.Second)
-		young := r.dish(Config{})
-		time.Sleep(time.Second)
-		host.Close(host.Sessions()[0].Session)
-		r.link(young, host, protocol.Main)
-		time.Sleep(200 * ms)
-		r.link(old, host, protocol.Backup)
-		time.Sleep(4 * time.Second)
-		v.whole(3500 * ms)
-	})
+	for _, deadMainClosed := range []bool{true, false} {
+		inRig(t, 1, func(r *rig) {
+			old := r.dish(Config{})
+			main, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+			main.site.Unplug(true)
+			time.Sleep(2 * time.Second)
+			young := r.dish(Config{})
+			time.Sleep(time.Second)
+			if deadMainClosed {
+				host.Close(host.Sessions()[0].Session)
+			}
+			r.link(young, host, protocol.Main)
+			time.Sleep(200 * ms)
+			r.link(old, host, protocol.Backup)
+			time.Sleep(4 * time.Second)
+			v.whole(3500 * ms)
+		})
+	}
 }
 
 func TestADeadMainIsReportedSoonAfterTheFailover(t *testing.T) {
