@@ -17,8 +17,8 @@ const (
 	// packet behind it, which would prove it so.
 	doubtHold = 150 * time.Millisecond
 	// backupHold is how long a new main that lacks the lane's end waits for its
-	// backup to open, which may have been there longer.
-	backupHold = 400 * time.Millisecond
+	// backup to open, which may have been there longer. That takes a match and a punch.
+	backupHold = 800 * time.Millisecond
 )
 
 // Terms is what a lane must know of the links to decide on a gap.

@@ -205,10 +205,10 @@ func TestABackupSuppliesWhatANewMainIsTooYoungToHave(t *testing.T) {
 				host.Close(host.Sessions()[0].Session)
 			}
 			r.link(young, host, protocol.Main)
-			time.Sleep(200 * ms)
+			time.Sleep(480 * ms)
 			r.link(old, host, protocol.Backup)
 			time.Sleep(4 * time.Second)
-			v.whole(3500 * ms)
+			v.whole(3900 * ms)
 		})
 	}
 }
