@@ -1,6 +1,9 @@
 package protocol
 
-import "testing"
+import (
+	"encoding/json"
+	"testing"
+)
 
 func TestParseRate(t *testing.T) {
 	for text, want := range map[string]Rate{
@@ -26,6 +29,12 @@ func TestRateString(t *testing.T) {
 		if got := rate.String(); got != want {
 			t.Errorf("%d: got %q, want %q", rate, got, want)
 		}
+	}
+}
+
+func TestRateIsANumberInJSON(t *testing.T) {
+	if data, _ := json.Marshal([]Rate{2456789, 50e6}); string(data) != "[2456789,50000000]" {
+		t.Errorf("got %s", data)
 	}
 }
 
