@@ -54,7 +54,7 @@ func TestEveryRouteRefusesAllButTheAdmin(t *testing.T) {
 }
 
 func TestManualListsEveryRoute(t *testing.T) {
-	manual := string(must(os.ReadFile("../../../docs/api.md")))
+	manual := string(must(os.ReadFile("../../../docs/admin/api.md")))
 	for _, route := range routes {
 		_, rest, found := strings.Cut(manual, "| `"+route.method+" "+APIPrefix+route.path+"` |")
 		if line, _, _ := strings.Cut(rest, "\n"); !found || !strings.Contains(line, fmt.Sprint("| ", route.status)) {

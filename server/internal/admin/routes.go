@@ -9,7 +9,7 @@ import (
 	"charms/server/internal/store"
 )
 
-// route is one line of docs/api.md.
+// route is one line of docs/admin/api.md.
 type route struct {
 	method, path string
 	// status is that of a success.

@@ -13,7 +13,7 @@ import (
 )
 
 func manual() string {
-	return strings.ReplaceAll(string(must(os.ReadFile("../../../docs/database.md"))), "\r\n", "\n")
+	return strings.ReplaceAll(string(must(os.ReadFile("../../../docs/admin/database.md"))), "\r\n", "\n")
 }
 
 func TestManualDescribesEveryColumn(t *testing.T) {

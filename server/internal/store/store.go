@@ -4,7 +4,7 @@
 //	                                                                               ├─► views
 //	live picture, history ─► Mirror ─► unsynced commits, never waited for ─────────┘
 //
-// Tables are private. The views are the admins' interface, and docs/database.md
+// Tables are private. The views are the admins' interface, and docs/admin/database.md
 // describes them.
 package store
 
