@@ -16,6 +16,7 @@ import (
 	"charms/internal/netio"
 	"charms/peer/internal/mesh"
 	"charms/peer/internal/relay"
+	"charms/peer/internal/uplink"
 	"charms/protocol"
 )
 
@@ -32,6 +33,7 @@ type node struct {
 	identity *identity
 	engine   *relay.Engine
 	mesh     *mesh.Mesh
+	uplink   *uplink.Uplink
 	// wall reads the wall clock, by which nothing is timed.
 	wall func() time.Time
 	// life and jobs own the goroutines that messages start.
@@ -84,6 +86,7 @@ func newNode(config Config) (*node, error) {
 	}
 	return &node{
 		config: config, log: config.Log, identity: id, wall: time.Now, closers: []func(){id.close},
+		uplink: uplink.New(time.Now()),
 		engine: relay.New(relay.Config{Latency: config.Latency, MaxHosts: config.MaxHosts}),
 		doubt:  make(chan struct{}, 1), grants: make(chan *protocol.MeasureGrant, 1), changed: make(chan struct{}),
 		streams: map[protocol.StreamName]*interest{},

@@ -37,6 +37,7 @@ func (*PathProbed) messageType() string     { return "PathProbed" }
 func (*Play) messageType() string           { return "Play" }
 func (*Playing) messageType() string        { return "Playing" }
 func (*Pause) messageType() string          { return "Pause" }
+func (*Shares) messageType() string         { return "Shares" }
 
 // layouts holds the layout of every message, by its type name.
 var layouts = layoutsOf(
@@ -71,6 +72,7 @@ var layouts = layoutsOf(
 	new(Play),
 	new(Playing),
 	new(Pause),
+	new(Shares),
 )
 
 // Error returns the Reason, or the Code where there is none.

@@ -28,6 +28,8 @@ type Hello struct {
 	// Role is what the node wants to act as; its invite must allow that.
 	Role     NodeRole `xml:"Role"`
 	Software string   `xml:"Software"`
+	// Features lists what the node can do beyond the first release.
+	Features []Feature `xml:"Feature"`
 }
 
 // Welcome accepts a Hello.
@@ -45,6 +47,8 @@ type Welcome struct {
 	Uplink Rate `xml:"Uplink"`
 	// ReportEvery is how often the server wants a Report.
 	ReportEvery time.Duration `xml:"ReportEvery"`
+	// Features lists what the server can do beyond the first release.
+	Features []Feature `xml:"Feature"`
 }
 
 // ErrorCode tells programs the kind of an Error.
@@ -95,6 +99,8 @@ type Profile struct {
 	// Page and RTSP are where the node serves its LAN, if it does.
 	Page netip.AddrPort `xml:"Page"`
 	RTSP netip.AddrPort `xml:"RTSP"`
+	// Overloaded says that the node is short of CPU, and is to get no more hosts.
+	Overloaded bool `xml:"Overloaded"`
 }
 
 // Offer says that the node has a stream, and is sent again when its media or
@@ -107,6 +113,10 @@ type Offer struct {
 	Media Media `xml:"Media"`
 	// Rate is 0 while the source has not sent anything.
 	Rate Rate `xml:"Rate"`
+	// Fault says what is wrong with the source, for a person, or is empty.
+	Fault string `xml:"Fault"`
+	// MissingTracks counts the tracks that the source should bring and does not.
+	MissingTracks int `xml:"MissingTracks"`
 }
 
 // Withdraw takes back an Offer.
@@ -205,6 +215,9 @@ type StreamReport struct {
 	Socket     LossCount `xml:"Socket"`
 	Path       LossCount `xml:"Path"`
 	Congestion LossCount `xml:"Congestion"`
+	// Thinning is set while the node gets less than the stream. Health is then
+	// Narrow, and Rate is still that of the whole stream.
+	Thinning Thinning `xml:"thinning,attr"`
 }
 
 // LossCount counts missing packets by their fate.

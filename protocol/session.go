@@ -41,6 +41,8 @@ type Session struct {
 	SendKey    Key `xml:"SendKey"`
 	ReceiveKey Key `xml:"ReceiveKey"`
 	CheckKey   Key `xml:"CheckKey"`
+	// Share is the most that the relayer has room to send; 0 is the whole stream.
+	Share Share `xml:"Share"`
 }
 
 // Primed says that the node's NAT is ready for the other end's checks.
@@ -68,6 +70,8 @@ type SessionState struct {
 	Path     Path        `xml:"path,attr"`
 	Channels int         `xml:"channels,attr"`
 	Reason   string      `xml:"reason,attr"`
+	// Share is what a Main carries, as its host tells; 0 is the whole stream.
+	Share Share `xml:"share,attr"`
 }
 
 // Assign gives a host's session another role. To become Main, it is played

@@ -107,6 +107,19 @@ const (
 	CauseMoved    Cause = "moved"    // the server chose another
 )
 
+// Feature is something that a program can do and the first release could not.
+type Feature string
+
+// Thinning is what is left of a stream on a link too narrow for it.
+type Thinning string
+
+// The degrees of thinning. The sound is whole in all of them.
+const (
+	ThinPictures Thinning = "pictures" // keyframes, and some pictures between them
+	ThinSlides   Thinning = "slides"   // keyframes alone
+	ThinSound    Thinning = "sound"    // no pictures
+)
+
 // Channels is the number of UDP channels of a link: video RTP, video RTCP,
 // audio RTP, audio RTCP and signalling, in this order.
 const Channels = 5

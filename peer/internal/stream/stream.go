@@ -42,9 +42,22 @@ type Packet struct {
 	// Key marks a packet that shows a keyframe to begin: in RTP any packet of
 	// that picture, in TS the datagram where its PES packet starts.
 	Key bool
+	// Thinned says that pictures were left out before this packet on purpose,
+	// for a narrow link. That is no Gap: every picture that comes is whole and
+	// can be decoded, though sequence numbers and continuity counters skip.
+	Thinned bool
+	// Stuffing says where null packets were taken out of MPEG-TS. It travels with
+	// the packet, is no part of its name, and is at most MaxStuffing bytes.
+	Stuffing []byte
 	// At is when the packet reached this node.
 	At time.Time
+	// Due is when it would have come by the quickest way, without repair, queues
+	// or batching. It keeps the source's pace, also through a failover.
+	Due time.Time
 }
+
+// MaxStuffing bounds a Packet's Stuffing.
+const MaxStuffing = 24
 
 // Heard is a packet as a source hands it on: in order and once.
 type Heard struct {
