@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"charms/internal/contain"
 	"charms/peer/internal/play/rtsp"
 	"charms/peer/internal/play/web"
 )
@@ -99,7 +100,7 @@ func (n *node) servePages(ctx context.Context, listener net.Listener, rtspAt net
 	mux.Handle("GET /metrics", web.Guard(lan, n.metrics()))
 	mux.Handle("GET /healthz", web.Guard(lan, http.HandlerFunc(n.healthz)))
 	server := &http.Server{
-		Handler: mux, ReadHeaderTimeout: slowClient, IdleTimeout: slowClient, MaxHeaderBytes: 16 << 10,
+		Handler: contain.Handler(n.log, mux), ReadHeaderTimeout: slowClient, IdleTimeout: slowClient, MaxHeaderBytes: 16 << 10,
 		ErrorLog: slog.NewLogLogger(n.log.Handler(), slog.LevelDebug),
 	}
 	failed := make(chan error, 1)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 
+	"charms/internal/contain"
 	"charms/peer/internal/ingest"
 	"charms/peer/internal/play/out"
 	"charms/protocol"
@@ -70,7 +71,8 @@ func (n *node) openSources(output *out.Output) (tasks []task, first protocol.Str
 				first = name
 			}
 		}
-		tasks = append(tasks, func(ctx context.Context) error { return source.Run(ctx, publisher{n}) })
+		run := func(ctx context.Context) error { return source.Run(ctx, publisher{n}) }
+		tasks = append(tasks, func(ctx context.Context) error { return contain.Restart(ctx, n.log, "a source", run) })
 	}
 	return tasks, first, nil
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/contain"
 	"charms/internal/control"
 	"charms/server/internal/admin"
 	"charms/server/internal/guard"
@@ -75,7 +76,7 @@ func (s *server) health(w http.ResponseWriter, r *http.Request) {
 func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
 	visitors := visitors{seats: guard.Seats{PerAddress: maxVisitorsPerAddress, Total: maxVisitors}}
 	server := &http.Server{
-		Handler: handler, MaxHeaderBytes: maxHeader,
+		Handler: contain.Handler(log, handler), MaxHeaderBytes: maxHeader,
 		ReadHeaderTimeout: headerWithin, ReadTimeout: requestWithin, WriteTimeout: answerWithin, IdleTimeout: idleAfter,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnState:   visitors.track,
