@@ -101,6 +101,9 @@ type Profile struct {
 	RTSP netip.AddrPort `xml:"RTSP"`
 	// Overloaded says that the node is short of CPU, and is to get no more hosts.
 	Overloaded bool `xml:"Overloaded"`
+	// Proofs back the public addresses of Reach. Without any, the server knows
+	// only the address from which the control connection comes.
+	Proofs []Proof `xml:"Proof"`
 }
 
 // Offer says that the node has a stream, and is sent again when its media or
