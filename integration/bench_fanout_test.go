@@ -102,7 +102,7 @@ func reportFanOut(b *testing.B, u resourceUse, source meter.Source, hosts int) {
 }
 
 func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse {
-	gstreamer, n := testenv.Program(b, "gst-launch-1.0"), netns.New(b)
+	gstreamer, n := testenv.GStreamer(b, "udpsrc", "multiudpsink"), netns.New(b)
 	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
 	var sinks []*meter.Sink
 	var clients []string

@@ -235,7 +235,7 @@ func TestPlayersKeepDecodingAcrossAFailover(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	testenv.Program(t, "gst-launch-1.0")
+	testenv.GStreamer(t, "rtspsrc", "rtph264depay", "avdec_h264")
 	chromium, c := browser.Start(t), newClassroom(t)
 	if links := c.links(); links.Main != "" {
 		t.Fatalf("the host is fed by %s before anybody watches", links.Main)

@@ -50,7 +50,11 @@ func inNamespace(t *testing.T, test func(*sky, *recorder), programs ...string) {
 		testenv.Missing(t, "network namespaces ("+err.Error()+")")
 	}
 	t.Parallel()
-	if err := again.Wait(); err != nil || !strings.Contains(output.String(), "--- PASS: "+t.Name()) {
+	err := again.Wait()
+	if err == nil && strings.Contains(output.String(), "--- SKIP: "+t.Name()) {
+		t.Skip(output.String())
+	}
+	if err != nil || !strings.Contains(output.String(), "--- PASS: "+t.Name()) {
 		t.Fatalf("%v\n%s", err, output.String())
 	}
 }

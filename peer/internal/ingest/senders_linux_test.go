@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"charms/internal/testenv"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -22,6 +23,7 @@ func film(t *testing.T, videoOptions string) string {
 	}
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	path := filepath.Join(dir, "film.ts")
+	testenv.FFmpeg(t, videoOptions, "-c:a mp2")
 	here(t, "ffmpeg -v error -f lavfi -i testsrc=s=96x64:d=4 -f lavfi -i sine=d=4 -pix_fmt yuv420p -g 10 "+videoOptions+
 		" -c:a mp2 -b:a 64k "+path+"; chmod -R a+rX "+dir)
 	return path
@@ -91,6 +93,7 @@ func TestFFmpegAnnounces(t *testing.T) {
 // vlc runs as nobody, since it refuses root.
 func (s *sky) vlc(input, output string) {
 	const nobody = 65534
+	testenv.VLC(s.t, "ts", "mux_ts", "stream_out_standard", "stream_out_rtp", "duplicate", "gather", "udp")
 	s.spawn(syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}},
 		"cvlc", "--quiet", "--ignore-config", "--no-dbus", "--loop", "--sout-keep", input, "--sout", output)
 }

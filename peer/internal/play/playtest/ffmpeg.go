@@ -48,7 +48,7 @@ func Run(tb testing.TB, program string, args ...string) (stdout, stderr string) 
 
 func ffmpeg(tb testing.TB, args ...[]string) (stdout, stderr string) {
 	tb.Helper()
-	return Run(tb, "ffmpeg", append([]string{"-nostdin", "-v", "error"}, slices.Concat(args...)...)...)
+	return Run(tb, testenv.FFmpeg(tb, slices.Concat(args...)...), append([]string{"-nostdin", "-v", "error"}, slices.Concat(args...)...)...)
 }
 
 // encode makes two seconds of 25 pictures each.

@@ -66,7 +66,7 @@ func TestPlayersDecodeAcrossRestarts(t *testing.T) {
 				defer cancel()
 				pipeline := "-v rtspsrc latency=200 protocols=" + transport + " location=" + elementary + " ! " + track.decode + " ! fakesink silent=false name=sink"
 				// Its exit status tells nothing: on its way out, it may cancel its own PAUSE and call that an error.
-				out, err := exec.CommandContext(ctx, testenv.Program(t, "gst-launch-1.0"), strings.Fields(pipeline)...).Output()
+				out, err := exec.CommandContext(ctx, testenv.GStreamer(t, "rtspsrc", "rtph264depay", "avdec_h264", "rtpmp4gdepay", "avdec_aac"), strings.Fields(pipeline)...).Output()
 				if got := strings.Count(string(out), "sink: last-message = chain"); got < track.want {
 					t.Errorf("decoded %d frames, want %d (%v)", got, track.want, err)
 				}
