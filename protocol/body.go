@@ -38,6 +38,9 @@ func (*Play) messageType() string           { return "Play" }
 func (*Playing) messageType() string        { return "Playing" }
 func (*Pause) messageType() string          { return "Pause" }
 func (*Shares) messageType() string         { return "Shares" }
+func (*Viewer) messageType() string         { return "Viewer" }
+func (*ViewerAnswer) messageType() string   { return "ViewerAnswer" }
+func (*ViewerEnd) messageType() string      { return "ViewerEnd" }
 
 // layouts holds the layout of every message, by its type name.
 var layouts = layoutsOf(
@@ -73,6 +76,9 @@ var layouts = layoutsOf(
 	new(Playing),
 	new(Pause),
 	new(Shares),
+	new(Viewer),
+	new(ViewerAnswer),
+	new(ViewerEnd),
 )
 
 // Error returns the Reason, or the Code where there is none.

@@ -99,6 +99,10 @@ type Profile struct {
 	// Page and RTSP are where the node serves its LAN, if it does.
 	Page netip.AddrPort `xml:"Page"`
 	RTSP netip.AddrPort `xml:"RTSP"`
+	// LocalPage is where the node serves its own machine alone, if it does.
+	LocalPage netip.AddrPort `xml:"LocalPage"`
+	// Browsers is the most Viewers that the node takes at once; 0 takes none.
+	Browsers int `xml:"Browsers"`
 	// Overloaded says that the node is short of CPU, and is to get no more hosts.
 	Overloaded bool `xml:"Overloaded"`
 	// Proofs back the public addresses of Reach. Without any, the server knows

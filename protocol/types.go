@@ -29,6 +29,7 @@ const (
 	RoleHost       NodeRole = "host"        // may receive and pass on
 	RoleLastResort NodeRole = "last-resort" // the peer that runs beside the server
 	RoleProbe      NodeRole = "probe"       // a bandwidth server
+	RoleViewer     NodeRole = "viewer"      // may watch in a browser; no node has this role
 )
 
 // SessionRole is what a session is to its host.
