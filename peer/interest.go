@@ -34,8 +34,10 @@ type interest struct {
 	lapses     time.Time
 
 	lastWanted time.Time
-	requested  bool
-	offered    *protocol.Offer
+	// stopRehearsal is set on a dish that sends the stream as a rehearsal.
+	stopRehearsal func()
+	requested     bool
+	offered       *protocol.Offer
 	// waiting and refusal are the server's last word.
 	waiting     string
 	refusal     *protocol.Error

@@ -40,7 +40,7 @@ func (n library) List(ctx context.Context) []protocol.Listing {
 	})
 	for _, s := range n.engine.Standings() {
 		listed := slices.ContainsFunc(list, func(l protocol.Listing) bool { return l.Name == s.Stream })
-		if !listed && s.Health != protocol.Silent {
+		if !listed && s.Health != protocol.Silent && !s.Stream.IsRehearsal() {
 			list = append(list, protocol.Listing{Name: s.Stream, Title: s.Media.Title, Rate: s.Rate})
 		}
 	}
@@ -49,6 +49,9 @@ func (n library) List(ctx context.Context) []protocol.Listing {
 }
 
 func (n library) Open(ctx context.Context, name protocol.StreamName, start stream.Start) (stream.Reader, error) {
+	if name.IsRehearsal() {
+		return nil, errRehearsal
+	}
 	release, err := n.hold(name)
 	if err != nil {
 		return nil, err

@@ -36,6 +36,8 @@ func (n *node) handle(body protocol.Body) error {
 		}
 	case *protocol.Subscribe:
 		n.subscribe(m)
+	case *protocol.Rehearse:
+		n.rehearse(m)
 	case *protocol.Catalog:
 		n.catalog.streams, n.catalog.at = m.Streams, time.Now()
 		n.announce()
