@@ -119,6 +119,12 @@ type Play struct {
 	// Opening asks for a start at the last keyframe, since the host holds nothing.
 	Opening bool     `xml:"opening,attr"`
 	Anchors []Anchor `xml:"Anchor"`
+	// Format is the newest format of links that the host reads; 0 is the first.
+	Format uint8 `xml:"format,attr"`
+	// Mask has a bit for each sixteenth of the packets that is wanted; 0 wants all.
+	Mask uint16 `xml:"mask,attr"`
+	// Limit asks for the stream to be thinned to that rate, unless it is 0.
+	Limit Rate `xml:"limit,attr"`
 }
 
 // Anchor says where a lane is to go on.
@@ -139,6 +145,8 @@ type Playing struct {
 	// below it were sent before the Play arrived, and are to be ignored.
 	From  int64       `xml:"from,attr"`
 	Lanes []LaneStart `xml:"Lane"`
+	// Format is that of this turn. Where it is 0, Mask and Limit were ignored.
+	Format uint8 `xml:"format,attr"`
 }
 
 // LaneStart gives the number of the first packet that a lane will carry, and

@@ -22,6 +22,16 @@ func Later(a, b time.Time) time.Time {
 	return a
 }
 
+// Next returns the earliest of the times that lie after now, or the zero time.
+func Next(now time.Time, times ...time.Time) (next time.Time) {
+	for _, t := range times {
+		if t.After(now) {
+			next = Sooner(next, t)
+		}
+	}
+	return next
+}
+
 // Sleep waits for d, or returns the cause if ctx ends first.
 func Sleep(ctx context.Context, d time.Duration) error {
 	timer := time.NewTimer(d)
