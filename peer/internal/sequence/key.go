@@ -3,22 +3,18 @@ package sequence
 import (
 	"bytes"
 	"strings"
+
+	"charms/peer/internal/mpeg"
 )
 
-// The encodings in which keyframes are found, by their names in RTP.
+// The encodings in which keyframes are found, beside those of package mpeg.
 const (
-	encodingH264  = "H264"
-	encodingH265  = "H265"
-	encodingVP8   = "VP8"
-	encodingVP9   = "VP9"
-	encodingAV1   = "AV1"
-	encodingMPV   = "MPV"
-	encodingMPEG4 = "MP4V-ES"
-	encodingJPEG  = "JPEG"
-	encodingTS    = "MP2T"
+	encodingVP8  = "VP8"
+	encodingVP9  = "VP9"
+	encodingAV1  = "AV1"
+	encodingJPEG = "JPEG"
+	encodingTS   = "MP2T"
 )
-
-const startCode = "\x00\x00\x01"
 
 // pictures finds keyframes and parameter sets in RTP payloads that come in order.
 type pictures struct {
@@ -32,13 +28,16 @@ func (p *pictures) inspect(encoding string, payload []byte, gap bool) bool {
 		p.sets.forget()
 	}
 	is := func(name string) bool { return strings.EqualFold(encoding, name) }
-	switch {
+	switch codec := mpeg.VideoCodec(encoding); {
 	case len(payload) < 2:
 		return false
-	case is(encodingH264):
-		return p.inspectH264(payload)
-	case is(encodingH265):
-		return p.inspectH265(payload)
+	case codec == mpeg.H264 || codec == mpeg.H265:
+		return p.inspectUnits(codec, payload)
+	case codec == mpeg.MPEG2: // holds a sequence header, whatever the flags of RFC 2250 say
+		return len(payload) > 4 && bytes.Contains(payload[4:min(len(payload), 16)], []byte(mpeg.StartCode+"\xb3"))
+	case codec == mpeg.MPEG4:
+		video := mpeg.Video{Codec: codec}
+		return video.RTP(payload).Key
 	case is(encodingTS):
 		return p.inspectTS(payload)
 	case is(encodingVP8):
@@ -47,14 +46,29 @@ func (p *pictures) inspect(encoding string, payload []byte, gap bool) bool {
 		return payload[0]&0x48 == 0x08
 	case is(encodingAV1): // begins a coded video sequence
 		return payload[0]&0x08 != 0
-	case is(encodingMPV): // holds a sequence header, whatever the flags of RFC 2250 say
-		return len(payload) > 4 && keyInByteStream(encodingMPV, payload[4:min(len(payload), 16)])
-	case is(encodingMPEG4):
-		return bytes.HasPrefix(payload, []byte(startCode)) && keyInByteStream(encodingMPEG4, payload)
 	case is(encodingJPEG): // every picture is one; this is its first fragment
 		return bytes.HasPrefix(payload[1:], []byte{0, 0, 0})
 	}
 	return false
+}
+
+// inspectUnits collects parameter sets, and reports whether a unit begins a keyframe.
+func (p *pictures) inspectUnits(codec mpeg.Codec, payload []byte) (key bool) {
+	mpeg.EachPiece(codec, payload, func(piece mpeg.Piece) {
+		var room [mpeg.UnitStart]byte
+		unit := piece.Start(&room)
+		switch role := mpeg.RoleOf(codec, unit); {
+		case !piece.First:
+		case role <= mpeg.RolePPS && piece.Last:
+			p.sets.add(role, unit)
+		case role.IsSlice():
+			p.sets.endGroup()
+			key = key || role == mpeg.RoleKey
+		default:
+			key = key || mpeg.IsRecoveryPoint(codec, unit)
+		}
+	})
+	return key
 }
 
 func (p *pictures) inspectTS(payload []byte) bool {
@@ -93,43 +107,4 @@ func keyInVP8(payload []byte) bool {
 		}
 	}
 	return at < len(payload) && payload[at]&1 == 0
-}
-
-// keyInByteStream looks at the start of a picture written with start codes.
-// Where it ends before the first slice, a sequence's parameters decide.
-func keyInByteStream(encoding string, data []byte) bool {
-	key := false
-	_, data, more := bytes.Cut(data, []byte(startCode))
-	for more {
-		var unit []byte
-		if unit, data, more = bytes.Cut(data, []byte(startCode)); len(unit) == 0 {
-			continue
-		}
-		switch classify(encoding, unit) {
-		case unitKey, unitRecovery:
-			return true
-		case unitSlice:
-			return false
-		case unitSPS:
-			key = true
-		default:
-		}
-	}
-	return key
-}
-
-// classify tells the role of a unit that follows a start code. It is not empty.
-func classify(encoding string, unit []byte) unitRole {
-	const sequenceHeader, objectPlane = 0xb3, 0xb6
-	switch {
-	case encoding == encodingH264:
-		return roleH264(unit[0]&0x1f, unit[1:])
-	case encoding == encodingH265 && len(unit) >= 2:
-		return roleH265(unit[0]>>1&0x3f, unit[2:])
-	case encoding == encodingMPV && unit[0] == sequenceHeader:
-		return unitKey
-	case encoding == encodingMPEG4 && unit[0] == objectPlane && len(unit) > 1 && unit[1]>>6 == 0:
-		return unitKey
-	}
-	return unitOther
 }

@@ -44,7 +44,7 @@ func TestKeyframesInRTP(t *testing.T) {
 		{"AV1", "other", []byte{0x10, 1}, false},
 		{"MPV", "sequence header", []byte{0, 0, 0, 0, 0, 0, 1, 0xb3, 1}, true},
 		{"MPV", "picture", []byte{0, 0, 0, 0, 0, 0, 1, 0x00, 1}, false},
-		{"MP4V-ES", "intra", []byte{0, 0, 1, 0xb6, 0x10}, true},
+		{"MP4V-ES", "intra", []byte{0, 0, 1, 0xb6, 0x10, 1}, true},
 		{"MP4V-ES", "predicted", []byte{0, 0, 1, 0xb6, 0x50}, false},
 		{"JPEG", "first fragment", []byte{0, 0, 0, 0, 1}, true},
 		{"JPEG", "later fragment", []byte{0, 0, 5, 0, 1}, false},

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"strings"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/sdp"
 )
 
@@ -17,11 +18,11 @@ const maxSetBytes = 2048
 // buffer lets the sets before every keyframe be compared without allocating.
 type parameterSets []byte
 
-func (s parameterSets) of(role unitRole) iter.Seq[[]byte] {
+func (s parameterSets) of(role mpeg.Role) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for rest := s; len(rest) > 0; {
 			end := 3 + int(binary.BigEndian.Uint16(rest[1:]))
-			if unitRole(rest[0]) == role && !yield(rest[3:end]) {
+			if mpeg.Role(rest[0]) == role && !yield(rest[3:end]) {
 				return
 			}
 			rest = rest[end:]
@@ -30,7 +31,7 @@ func (s parameterSets) of(role unitRole) iter.Seq[[]byte] {
 }
 
 // has reports whether s holds this unit, or with nil any unit, in a role.
-func (s parameterSets) has(role unitRole, unit []byte) bool {
+func (s parameterSets) has(role mpeg.Role, unit []byte) bool {
 	for known := range s.of(role) {
 		if unit == nil || bytes.Equal(known, unit) {
 			return true
@@ -39,7 +40,7 @@ func (s parameterSets) has(role unitRole, unit []byte) bool {
 	return false
 }
 
-func (s parameterSets) encode(roles ...unitRole) string {
+func (s parameterSets) encode(roles ...mpeg.Role) string {
 	var units []string
 	for _, role := range roles {
 		for unit := range s.of(role) {
@@ -52,12 +53,12 @@ func (s parameterSets) encode(roles ...unitRole) string {
 // apply writes the sets into a format's parameters.
 func (s parameterSets) apply(params string, h265 bool) string {
 	if !h265 {
-		return sdp.SetParam(params, "sprop-parameter-sets", s.encode(unitSPS, unitPPS))
+		return sdp.SetParam(params, "sprop-parameter-sets", s.encode(mpeg.RoleSPS, mpeg.RolePPS))
 	}
-	if s.has(unitVPS, nil) {
-		params = sdp.SetParam(params, "sprop-vps", s.encode(unitVPS))
+	if s.has(mpeg.RoleVPS, nil) {
+		params = sdp.SetParam(params, "sprop-vps", s.encode(mpeg.RoleVPS))
 	}
-	return sdp.SetParam(sdp.SetParam(params, "sprop-sps", s.encode(unitSPS)), "sprop-pps", s.encode(unitPPS))
+	return sdp.SetParam(sdp.SetParam(params, "sprop-sps", s.encode(mpeg.RoleSPS)), "sprop-pps", s.encode(mpeg.RolePPS))
 }
 
 // setCollector gathers the parameter sets that come before a picture. Only a
@@ -68,9 +69,8 @@ type setCollector struct {
 	unread        bool
 }
 
-// add ignores a nil unit.
-func (c *setCollector) add(role unitRole, unit []byte) {
-	if unit == nil || len(c.group)+len(unit) > maxSetBytes || c.group.has(role, unit) {
+func (c *setCollector) add(role mpeg.Role, unit []byte) {
+	if len(c.group)+len(unit) > maxSetBytes || c.group.has(role, unit) {
 		return
 	}
 	c.group = binary.BigEndian.AppendUint16(append(c.group, byte(role)), uint16(len(unit)))
@@ -78,7 +78,7 @@ func (c *setCollector) add(role unitRole, unit []byte) {
 }
 
 func (c *setCollector) endGroup() {
-	if c.group.has(unitSPS, nil) && c.group.has(unitPPS, nil) && !bytes.Equal(c.group, c.latest) {
+	if c.group.has(mpeg.RoleSPS, nil) && c.group.has(mpeg.RolePPS, nil) && !bytes.Equal(c.group, c.latest) {
 		c.group, c.latest, c.unread = c.latest, c.group, true
 	}
 	c.forget()

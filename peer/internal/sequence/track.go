@@ -9,9 +9,9 @@ package sequence
 
 import (
 	"slices"
-	"strings"
 	"time"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -151,8 +151,12 @@ func (t *Track) Stats() Stats { return t.stats }
 // CodecsInTS names the streams in a TS track's program table, once that has come.
 func (t *Track) CodecsInTS() []string {
 	for _, scanner := range []*tsScanner{t.bare.scanner, t.pictures.scanner} {
-		if scanner != nil && len(scanner.tables.codecs) > 0 {
-			return slices.Clone(scanner.tables.codecs)
+		if scanner != nil && scanner.tables.Programme().Map != nil {
+			var codecs []string
+			for _, e := range scanner.tables.Programme().Elements {
+				codecs = append(codecs, string(e.Codec))
+			}
+			return codecs
 		}
 	}
 	return nil
@@ -210,7 +214,7 @@ func (t *Track) emitRTP(out []stream.Heard, heard stream.Heard, header RTPHeader
 	}
 	heard.Key = t.pictures.inspect(encoding, header.Payload(heard.Data), heard.Gap)
 	if sets := t.pictures.sets.fresh(); sets != nil && i >= 0 {
-		params := sets.apply(t.current.Formats[i].Params, strings.EqualFold(encoding, encodingH265))
+		params := sets.apply(t.current.Formats[i].Params, mpeg.VideoCodec(encoding) == mpeg.H265)
 		if params != t.current.Formats[i].Params {
 			t.current.Formats = slices.Clone(t.current.Formats) // the old ones have been handed out
 			t.current.Formats[i].Params, t.changed = params, true

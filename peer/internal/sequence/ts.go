@@ -1,6 +1,10 @@
 package sequence
 
-import "github.com/cespare/xxhash/v2"
+import (
+	"github.com/cespare/xxhash/v2"
+
+	"charms/peer/internal/mpeg"
+)
 
 // tsScanner follows a transport stream through datagrams that may cut it anywhere:
 //
@@ -12,14 +16,12 @@ type tsScanner struct {
 	synced  bool
 	partial []byte // the start of the packet that the last datagram cut
 	buffer  [tsSize]byte
-	tables  tables
+	tables  mpeg.Tables
 
 	// datagram counts from 1. Counters from before datagram trusted are not
 	// compared, so that one loss makes one gap and not one for every PID.
 	datagram, trusted uint64
 	counters          [nullPID]counter
-
-	head [2048]byte // room for the start of a picture
 }
 
 // counter is the last packet of a PID.
@@ -86,53 +88,49 @@ type tsSurvey struct {
 func (s *tsScanner) survey(data []byte, f framing) tsSurvey {
 	var seen tsSurvey
 	if f.phase > 0 {
-		rest := tsPacket(s.partial)
-		seen.filled = !f.found || f.slipped || rest.sound() && rest.pid() != nullPID
+		rest := mpeg.Packet(s.partial)
+		seen.filled = !f.found || f.slipped || rest.Intact() && rest.PID() != nullPID
 	}
-	var before tsPacket
+	var before mpeg.Packet
 	for i := f.phase; i < len(data); i += tsSize {
-		p := tsPacket(data[i:min(i+tsSize, len(data))])
-		if !p.sound() || p.pid() == nullPID {
+		p := mpeg.Packet(data[i:min(i+tsSize, len(data))])
+		if !p.Intact() || p.PID() == nullPID {
 			continue
 		}
 		seen.filled = true
-		seen.clock = seen.clock || p.has(flagPCR)
-		if before != nil && before.pid() == p.pid() && before.counter() != p.counter() {
+		_, clock := p.PCR()
+		seen.clock = seen.clock || clock
+		if before != nil && before.PID() == p.PID() && before.Counter() != p.Counter() {
 			seen.advances = len(data) < 16*tsSize
 		}
 		before = p
-		seen.start = seen.start || p.pesStream() != 0
-		seen.key = seen.key || p.unitStart() && s.startsKeyframe(p, data[i:])
+		seen.start = seen.start || p.StreamID() != 0
+		seen.key = seen.key || p.UnitStart() && s.startsKeyframe(p, data[i:])
 	}
 	return seen
 }
 
 // startsKeyframe looks at the payload unit that starts in p, the first packet of data.
-func (s *tsScanner) startsKeyframe(p tsPacket, data []byte) bool {
+func (s *tsScanner) startsKeyframe(p mpeg.Packet, data []byte) bool {
 	const videoStreams = 0xe0
-	video := s.tables.video
-	if video.pid != p.pid() && (video.pid != 0 || p.pesStream()&0xf0 != videoStreams) {
+	video, _ := s.tables.Programme().First(mpeg.KindVideo)
+	if video.PID != p.PID() && (video.PID != 0 || p.StreamID()&0xf0 != videoStreams) {
 		return false
 	}
-	if p.has(flagRandomAccess) {
+	if p.RandomAccess() {
 		return true
 	}
-	head := s.head[:0]
-	for i := 0; i < len(data) && len(head)+tsSize <= cap(head); i += tsSize {
-		next := tsPacket(data[i:min(i+tsSize, len(data))])
-		if !next.sound() || next.pid() != p.pid() {
+	reader := mpeg.Video{Codec: video.Codec}
+	for i := 0; i < len(data); i += tsSize {
+		next := mpeg.Packet(data[i:min(i+tsSize, len(data))])
+		if !next.Intact() || next.PID() != p.PID() {
 			continue
 		}
-		if i > 0 && next.unitStart() {
-			break
+		if seen := reader.TS(next); seen.Known {
+			return seen.Key
 		}
-		head = append(head, next.payload()...)
 	}
-	const pesHeader = 9 // its last byte is the length of what follows
-	if p.pesStream() == 0 || len(head) < pesHeader {
-		return false
-	}
-	return keyInByteStream(video.encoding, head[min(pesHeader+int(head[pesHeader-1]), len(head)):])
+	return reader.Promising()
 }
 
 // advance moves past a datagram, and returns how many TS packets are missing at least.
@@ -162,25 +160,23 @@ func (s *tsScanner) advance(data []byte, f framing) (lost int) {
 }
 
 // follow checks the continuity counter of a whole packet, and reads its tables.
-func (s *tsScanner) follow(p tsPacket) (lost int) {
-	if !p.sound() || p.pid() == nullPID {
+func (s *tsScanner) follow(p mpeg.Packet) (lost int) {
+	if !p.Intact() || p.PID() == nullPID {
 		return 0
 	}
-	last := &s.counters[p.pid()]
-	if p.has(flagDiscontinuity) {
+	last := &s.counters[p.PID()]
+	if p.Discontinuity() {
 		*last = counter{}
 	}
 	known := last.datagram >= max(s.trusted, 1)
-	if !p.hasPayload() {
+	if !p.HasPayload() {
 		if known {
-			lost = last.echo(p.counter())
+			lost = last.echo(p.Counter())
 		}
 		return lost
 	}
-	if p.unitStart() {
-		s.tables.read(p)
-	}
-	now := counter{datagram: s.datagram, hash: uint32(xxhash.Sum64(p.payload())), value: p.counter(), echoes: last.echoes}
+	s.tables.Add(p)
+	now := counter{datagram: s.datagram, hash: uint32(xxhash.Sum64(p.Payload())), value: p.Counter(), echoes: last.echoes}
 	// A packet may be sent again under the same counter, and some muxers never count their tables.
 	repeated := now.value == last.value && now.hash == last.hash
 	if known && !repeated {

@@ -7,11 +7,14 @@ import (
 	"testing"
 	"time"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
 var bareTrack = protocol.Track{Kind: "video", Bare: true}
+
+const flagDiscontinuity, flagRandomAccess, flagPCR = 0x80, 0x40, 0x10
 
 const programPID, videoPID, audioPID = 0x20, 0x30, 0x31
 
@@ -44,12 +47,12 @@ func (m *muxer) plain(pid uint16, n int) {
 }
 
 func (m *muxer) tables(videoType byte) {
-	m.packet(0, true, nil, []byte{0, 0, 0xb0, 13, 0, 1, 0xc1, 0, 0, 0, 1, 0xe0, programPID})
-	m.packet(programPID, true, nil, []byte{
-		0, 2, 0xb0, 29, 0, 1, 0xc1, 0, 0, 0xe0, videoPID, 0xf0, 0,
+	m.packet(0, true, nil, append([]byte{0}, mpeg.NewSection(mpeg.TablePAT, 1, 0, []byte{0, 1, 0xe0, programPID})...))
+	m.packet(programPID, true, nil, append([]byte{0}, mpeg.NewSection(mpeg.TablePMT, 1, 0, []byte{
+		0xe0, videoPID, 0xf0, 0,
 		0x06, 0xe0, audioPID, 0xf0, 6, 0x05, 4, 'O', 'p', 'u', 's',
 		videoType, 0xe0, videoPID, 0xf0, 0,
-	})
+	})...))
 }
 
 func pes(streamID byte, time int, data ...byte) []byte {
@@ -263,7 +266,7 @@ func TestKeyframesInTS(t *testing.T) {
 	units := func(units ...string) []byte {
 		var data []byte
 		for _, unit := range units {
-			data = append(data, startCode+unit...)
+			data = append(data, mpeg.StartCode+unit...)
 		}
 		return data
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 	"github.com/pion/rtp"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/rtptime"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -135,25 +136,25 @@ func (a *accessUnits) take(p *rtptime.Packet) {
 		a.finish()
 	}
 	a.stamp, a.pts = p.Timestamp, p.Time
-	eachPiece(a.codec, p.Payload, a.addPiece)
+	mpeg.EachPiece(a.codec.syntax(), p.Payload, a.addPiece)
 	if p.Marker {
 		a.finish()
 	}
 }
 
-func (a *accessUnits) addPiece(p piece) {
-	a.size += len(p.body)
-	if p.first == a.open || a.size > maxPicture || len(a.units) > maxUnits {
+func (a *accessUnits) addPiece(p mpeg.Piece) {
+	a.size += len(p.Body)
+	if p.First == a.open || a.size > maxPicture || len(a.units) > maxUnits {
 		a.damaged = true
 	}
 	if a.damaged {
 		return
 	}
-	if p.first {
-		a.units = append(a.units, bytes.Clone(p.head[:p.headSize]))
+	if p.First {
+		a.units = append(a.units, nil)
 	}
 	last := len(a.units) - 1
-	a.units[last], a.open = append(a.units[last], p.body...), !p.last
+	a.units[last], a.open = p.Append(a.units[last]), !p.Last
 }
 
 func (a *accessUnits) finish() {

@@ -1,13 +1,12 @@
 package frames
 
 import (
-	"bytes"
 	"encoding/binary"
 	"slices"
-	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/stream"
 )
@@ -49,11 +48,14 @@ func (e *fromTS) Write(p stream.Packet) {
 	if p.Gap {
 		e.demuxer.Lose()
 	}
+	if p.Thinned {
+		e.demuxer.Thin()
+	}
 	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
 }
 
-func (e *fromTS) choose(elements []mpegts.Element) map[uint16]func(mpegts.PES) {
-	receivers := map[uint16]func(mpegts.PES){}
+func (e *fromTS) choose(elements []mpegts.Element) map[mpeg.PID]func(mpegts.PES) {
+	receivers := map[mpeg.PID]func(mpegts.PES){}
 	e.video, e.audio = "", ""
 	for _, element := range elements {
 		if codec := videoTypes[element.Type]; codec == H264 && e.video != H264 {
@@ -92,23 +94,6 @@ func audioCodec(element mpegts.Element) Codec {
 	return ""
 }
 
-// annexBReceiver takes each PES packet for one picture. One without a time of
-// its own is put a step after the last.
-func annexBReceiver(v *pictures) func(mpegts.PES) {
-	var pts time.Duration
-	return func(pes mpegts.PES) {
-		if pts += usualStep / 2; pes.Timed {
-			pts = pes.Time
-		}
-		v.lost = v.lost || pes.Gap
-		units := bytes.SplitN(bytes.Clone(pes.Data), []byte{0, 0, 1}, maxUnits)[1:]
-		for i, unit := range units {
-			units[i] = bytes.TrimRight(unit, "\x00")
-		}
-		v.add(units, pts)
-	}
-}
-
 // splitter finds the frames of sound in PES packets, whose ends they may cross.
 type splitter struct {
 	*sounds
@@ -117,6 +102,7 @@ type splitter struct {
 	measure func(data []byte) (head, size int)
 	use     func(frame []byte, head int)
 	rest    []byte
+	stamp   stamp
 }
 
 // minFrame is what measure may read, and maxFrame is above any frame of sound.
@@ -138,12 +124,14 @@ func newSplitter(element mpegts.Element, a *sounds) *splitter {
 
 func (s *splitter) take(pes mpegts.PES) {
 	if pes.Gap {
-		s.rest = s.rest[:0]
+		s.rest, s.stamp = s.rest[:0], stamp{}
 	}
-	data := slices.Concat(s.rest, pes.Data)
+	s.stamp.note(pes, len(s.rest))
+	s.rest = append(s.rest, pes.Data...)
+	data := s.rest
 	for len(data) >= minFrame {
-		if pes.Timed && len(data) <= len(pes.Data) { // the time is that of the first frame to start here
-			s.next, pes.Timed = pes.Time, false
+		if times, ok := s.stamp.claim(len(s.rest) - len(data)); ok {
+			s.next = times.present
 		}
 		head, size := s.measure(data)
 		if size == 0 || size > maxFrame || head > size {
@@ -153,9 +141,10 @@ func (s *splitter) take(pes mpegts.PES) {
 		if size > len(data) {
 			break
 		}
-		s.use(data[:size], head)
+		s.use(slices.Clone(data[:size]), head)
 		data = data[size:]
 	}
+	s.stamp.from -= len(s.rest) - len(data)
 	s.rest = append(s.rest[:0], data...)
 }
 

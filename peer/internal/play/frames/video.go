@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
+
+	"charms/peer/internal/mpeg"
 )
 
 const (
@@ -48,12 +50,12 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 	units = slices.DeleteFunc(units, func(unit []byte) bool { return len(unit) == 0 || roleOf(v.codec, unit) == roleSkip })
 	for _, unit := range units {
 		r := roleOf(v.codec, unit)
-		if (r == roleKey || r == roleSlice) && !has[roleKey] && !has[roleSlice] && v.lost && !startsPicture(v.codec, unit) {
+		if (r == roleKey || r == roleSlice) && !has[roleKey] && !has[roleSlice] && v.lost && !mpeg.IsFirstSlice(v.codec.syntax(), unit) {
 			return
 		}
 		if v.codec == H264 {
-			intra = intra || r == roleSlice && !has[roleSlice] && isIntra(unit)
-			recovery = recovery || isRecoveryPoint(unit)
+			intra = intra || r == roleSlice && !has[roleSlice] && mpeg.IsIntra(mpeg.H264, unit)
+			recovery = recovery || mpeg.IsRecoveryPoint(mpeg.H264, unit)
 		}
 		has[r] = true
 		v.learn(unit)

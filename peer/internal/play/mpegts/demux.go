@@ -1,107 +1,128 @@
 package mpegts
 
 import (
-	"encoding/binary"
-	"slices"
+	"bytes"
 	"time"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/rtptime"
 )
 
-// maxPES is above any picture of a stream that a classroom can receive.
-const maxPES = 4 << 20
+// Element is one elementary stream of a programme.
+type Element = mpeg.Element
 
-// PES is one packet of an elementary stream.
+// PES is the next part of an elementary stream: what one TS packet holds of a
+// PES packet. Pictures and frames of sound may begin and end anywhere in it.
 type PES struct {
 	// Data is valid during the call that it is passed to.
 	Data []byte
-	// Time is the presentation time, unwrapped; Timed is unset where there is none.
-	Time  time.Duration
-	Timed bool
-	// Gap says that something was lost since the last PES.
+	// Timed marks the start of a PES packet with a time, which is that of the
+	// first picture or frame to begin in it. Time is when to present that and
+	// Decode when to decode it, both unwrapped.
+	Timed        bool
+	Time, Decode time.Duration
+	// Gap says that something was lost since the last part.
 	Gap bool
 }
 
-// Demuxer takes the first programme of a transport stream apart.
+// Demuxer takes apart the programme of a transport stream that mpeg.Tables picks.
 type Demuxer struct {
 	// Choose is told the elements whenever they change, and returns a receiver
 	// for each PID that is wanted.
-	Choose func([]Element) map[uint16]func(PES)
+	Choose func([]Element) map[mpeg.PID]func(PES)
 
-	tables  tables
-	streams map[uint16]*assembly
+	tables  mpeg.Tables
+	streams map[mpeg.PID]*elementary
 	clock   int64 // the latest timestamp, unwrapped
 }
 
-// assembly collects one PID's current PES packet.
-type assembly struct {
+// elementary follows one PID.
+type elementary struct {
 	receive func(PES)
-	data    []byte
-	counter byte
+	header  []byte // of a PES packet, until it is whole
+	inside  bool   // past a header, with nothing lost since
+	last    []byte // the last packet's payload
+	counter uint8
 	counted bool
 	gap     bool
 }
 
 // Write takes whole TS packets.
 func (d *Demuxer) Write(packets []byte) {
-	for packet := range slices.Chunk(packets, PacketSize) {
-		h := parseHeader(packet)
-		if d.tables.add(h, packet) {
-			d.streams = map[uint16]*assembly{}
-			for pid, receive := range d.Choose(d.tables.elements) {
-				d.streams[pid] = &assembly{receive: receive}
+	for p := range mpeg.Packets(packets) {
+		if d.tables.Add(p) {
+			d.streams = map[mpeg.PID]*elementary{}
+			for pid, receive := range d.Choose(d.tables.Programme().Elements) {
+				d.streams[pid] = &elementary{receive: receive}
 			}
 		}
-		if a := d.streams[h.pid]; a != nil && h.payload != nil {
-			d.add(a, h)
+		if e := d.streams[p.PID()]; e != nil && p.Intact() && e.follow(p) {
+			d.add(e, p)
 		}
 	}
 }
 
 // Lose says that packets are missing, which their four-bit counters may not show.
 func (d *Demuxer) Lose() {
-	for _, a := range d.streams {
-		a.data, a.gap = a.data[:0], true
+	for _, e := range d.streams {
+		e.lose()
 	}
 }
 
-func (d *Demuxer) add(a *assembly, h header) {
-	step := (h.counter - a.counter) & 0x0f
-	if a.counted && step == 0 && !h.start {
-		return // a packet may be sent twice
-	}
-	if a.counted && step != 1 || len(a.data) > maxPES {
-		a.data, a.gap = a.data[:0], true
-	}
-	a.counter, a.counted = h.counter, true
-	if h.start {
-		d.finish(a)
-	} else if len(a.data) == 0 {
-		return
-	}
-	a.data = append(a.data, h.payload...)
-	if len(a.data) >= 6 {
-		if size := 6 + int(binary.BigEndian.Uint16(a.data[4:])); size > 6 && len(a.data) >= size {
-			a.data = a.data[:size]
-			d.finish(a)
+// Thin says that whole pictures were left out, so that the video's counter may skip.
+func (d *Demuxer) Thin() {
+	for pid, e := range d.streams {
+		if d.tables.Element(pid).Kind == mpeg.KindVideo {
+			e.counted = false
 		}
 	}
 }
 
-func (d *Demuxer) finish(a *assembly) {
-	const head = 9
-	data := a.data
-	a.data = a.data[:0]
-	if len(data) < head || string(data[:3]) != "\x00\x00\x01" || len(data) < head+int(data[8]) {
-		return
+func (e *elementary) lose() { e.header, e.inside, e.gap = e.header[:0], false, true }
+
+// follow checks the continuity counter, and reports whether the packet brings anything new.
+func (e *elementary) follow(p mpeg.Packet) bool {
+	step := (p.Counter() - e.counter) & 0x0f
+	if e.counted && step == 0 && p.HasPayload() && bytes.Equal(p.Payload(), e.last) {
+		return false // a packet may be sent twice
 	}
-	pes := PES{Data: data[head+int(data[8]):], Gap: a.gap, Timed: data[7]&0x80 != 0 && data[8] >= 5}
-	if pes.Timed {
-		b := data[head:]
-		stamp := int64(b[0]>>1&7)<<30 | int64(b[1])<<22 | int64(b[2]>>1)<<15 | int64(b[3])<<7 | int64(b[4]>>1)
-		d.clock += (stamp - d.clock) << 31 >> 31 // the nearest value with these 33 bits
-		pes.Time = rtptime.Duration(d.clock, clockRate)
+	if p.Discontinuity() {
+		e.counted = false
 	}
-	a.gap = false
-	a.receive(pes)
+	if !p.HasPayload() {
+		return false
+	}
+	if e.counted && step != 1 || p.Scrambled() {
+		e.lose()
+	}
+	e.counter, e.counted, e.last = p.Counter(), true, append(e.last[:0], p.Payload()...)
+	return p.Readable()
+}
+
+func (d *Demuxer) add(e *elementary, p mpeg.Packet) {
+	part := PES{Data: p.Payload()}
+	if p.UnitStart() {
+		e.header, e.inside = e.header[:0], false
+	}
+	if !e.inside {
+		if !p.UnitStart() && len(e.header) == 0 || len(e.header) > mpeg.MaxPESHeader {
+			return
+		}
+		e.header = append(e.header, part.Data...)
+		h, whole := mpeg.ParsePES(e.header)
+		if !whole {
+			return
+		}
+		part.Data, part.Timed, e.inside = e.header[h.Size:], h.Timed, true
+		if h.Timed {
+			part.Decode, part.Time = d.unwrap(h.DTS), d.unwrap(h.PTS)
+		}
+	}
+	part.Gap, e.gap = e.gap, false
+	e.receive(part)
+}
+
+func (d *Demuxer) unwrap(stamp int64) time.Duration {
+	d.clock += (stamp - d.clock) << 31 >> 31 // the nearest value with these 33 bits
+	return rtptime.Duration(d.clock, clockRate)
 }

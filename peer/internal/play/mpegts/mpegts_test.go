@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/stream"
 )
 
@@ -25,7 +26,7 @@ func table(pid uint16, id byte, body ...byte) []byte { return tableOf(1, pid, id
 
 func tableOf(programme byte, pid uint16, id byte, body ...byte) []byte {
 	data := append([]byte{id, 0xb0, byte(9 + len(body)), 0, programme, 0xc1, 0, 0}, body...)
-	return packet(pid, true, 0, append([]byte{0}, binary.BigEndian.AppendUint32(data, crc(data))...)...)
+	return packet(pid, true, 0, append([]byte{0}, binary.BigEndian.AppendUint32(data, mpeg.Checksum(data))...)...)
 }
 
 func pes(counter byte, stamp int64, data ...byte) []byte {
@@ -65,8 +66,8 @@ func TestOpenerSendsTablesFirstButDoesNotWaitForEver(t *testing.T) {
 }
 
 func demux(packets []byte) (all []PES) {
-	d := Demuxer{Choose: func(elements []Element) map[uint16]func(PES) {
-		receivers := map[uint16]func(PES){}
+	d := Demuxer{Choose: func(elements []Element) map[mpeg.PID]func(PES) {
+		receivers := map[mpeg.PID]func(PES){}
 		for _, e := range elements {
 			if _, registered := e.Descriptor(5); registered {
 				continue
@@ -79,17 +80,26 @@ func demux(packets []byte) (all []PES) {
 	return all
 }
 
-func TestDemuxerUnwrapsTimeAndDropsWhatIsIncomplete(t *testing.T) {
-	more := packet(0x100, false, 1, 'b')
-	all := demux(slices.Concat(programme, pes(0, 1<<33-90000, 'a'), more, more, pes(2, 0, 'x'), pes(4, 90000, 'c'), pes(5, 0)))
-	if len(all) != 2 || string(all[0].Data) != "ab" || all[0].Gap || string(all[1].Data) != "c" || !all[1].Gap || all[1].Time-all[0].Time != 2*time.Second {
+func TestDemuxerUnwrapsTimeAndTellsLossFromWhatTheStandardAllows(t *testing.T) {
+	first, more, spliced, long := pes(0, 1<<33-90000, 'a'), packet(0x100, false, 1, 'b'), pes(9, 90000, 'd'), pes(0, 0, 'e')[PacketSize-15:]
+	spliced[5] = 0x80 // the discontinuity indicator
+	all := demux(slices.Concat(programme, first, first, more, more, packet(0x100, false, 3, 'x'), pes(4, 90000, 'c'), spliced,
+		packet(0x100, true, 10, long[:7]...), packet(0x100, false, 11, long[7:]...)))
+	got := ""
+	for _, part := range all {
+		if part.Gap {
+			got += " "
+		}
+		got += string(part.Data)
+	}
+	if got != "ab cde" || all[2].Time-all[0].Time != 2*time.Second {
 		t.Errorf("got %+v", all)
 	}
 }
 
 func TestAnotherProgrammeMayShareTheTablesPID(t *testing.T) {
 	other := tableOf(2, 0x20, 2, 0xe2, 0, 0xf0, 0, 0x1b, 0xe2, 0, 0xf0, 0)
-	if all := demux(slices.Concat(programme, pes(0, 0, 'a'), other, pes(1, 0, 'b'), pes(2, 0))); len(all) != 2 {
+	if all := demux(slices.Concat(programme, pes(0, 0, 'a'), other, pes(1, 0, 'b'), pes(2, 0))); len(all) != 3 {
 		t.Errorf("got %+v", all)
 	}
 }

@@ -1,6 +1,6 @@
 // Package mpegts handles MPEG transport streams as they come off the network:
 // it finds the packets in datagrams of any size, wraps them in RTP, and takes
-// the first programme apart.
+// a programme apart.
 package mpegts
 
 import (
@@ -12,6 +12,7 @@ import (
 
 	"github.com/pion/rtp"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/rtptime"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -19,13 +20,13 @@ import (
 
 const (
 	// PacketSize is the size of a TS packet.
-	PacketSize = 188
+	PacketSize = mpeg.PacketSize
 	// DatagramSize is the seven packets that fit an Ethernet frame.
 	DatagramSize = 7 * PacketSize
 
-	syncByte    = 0x47
+	syncByte    = mpeg.SyncByte
 	payloadType = 33
-	clockRate   = 90000
+	clockRate   = mpeg.ClockRate
 )
 
 // Carries reports whether a track is a transport stream, bare or in RTP.
@@ -119,25 +120,4 @@ func (w *Wrapper) Wrap(packets []byte, at time.Time, send func([]byte)) {
 		w.seq++
 		send(w.packet)
 	}
-}
-
-// header is the part of a TS packet that we need.
-type header struct {
-	pid     uint16
-	start   bool
-	counter byte
-	payload []byte // nil where there is none, or it is damaged or scrambled
-}
-
-func parseHeader(packet []byte) header {
-	h := header{pid: binary.BigEndian.Uint16(packet[1:]) & 0x1fff, start: packet[1]&0x40 != 0, counter: packet[3] & 0x0f}
-	from := 4
-	if packet[3]&0x20 != 0 {
-		from += 1 + int(packet[4])
-	}
-	damaged, scrambled := packet[1]&0x80 != 0, packet[3]&0xc0 != 0
-	if packet[3]&0x10 != 0 && from < PacketSize && !damaged && !scrambled {
-		h.payload = packet[from:PacketSize]
-	}
-	return h
 }
