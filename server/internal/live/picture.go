@@ -34,6 +34,7 @@ type Node struct {
 	// Role is what the node acts as.
 	Role     protocol.NodeRole
 	Software string
+	Features []protocol.Feature
 	// Online is set while the control connection stands, and Since is when that last changed.
 	Online bool
 	Since  time.Time
@@ -63,7 +64,12 @@ type Node struct {
 
 	// Page and RTSP are where the node serves its LAN, if it does.
 	Page, RTSP netip.AddrPort
-	Viewers    int
+	// LocalPage is where it serves its own machine.
+	LocalPage netip.AddrPort
+	// Viewers counts its players, and Browsers the leaves that play from it.
+	Viewers, Browsers int
+	// Overloaded is set while it is short of CPU.
+	Overloaded bool
 	// Footprint is the node's own public addresses, then the prefixes that an admin gave it.
 	Footprint []netip.Prefix
 	// Streams are those that its invite allows; empty allows all.
@@ -83,9 +89,25 @@ type Stream struct {
 	Ended bool
 	// Sources counts its dishes, Hosts those with an open main, and Waiting those without.
 	Sources, Hosts, Waiting int
-	Viewers                 int
+	// Viewers counts the players at its nodes, and Browsers the leaves that have a place.
+	Viewers, Browsers int
 	// Depth is the most hops from a dish to a host.
 	Depth int
+	// Room is how many more hosts it could take if none of them relayed.
+	Room int
+	// Dishes holds every source, also one that feeds nobody, by node.
+	Dishes []Dish
+}
+
+// Dish is one source of a stream.
+type Dish struct {
+	Node   protocol.NodeID
+	Name   string
+	Rate   protocol.Rate
+	Health protocol.Health
+	// Fault and MissingTracks are those of its Offer.
+	Fault         string
+	MissingTracks int
 }
 
 // Offer is a node that has a stream, is willing to relay it and has been measured.
@@ -109,9 +131,11 @@ type Session struct {
 	Stream                protocol.StreamName
 	Host, Relayer         protocol.NodeID
 	HostName, RelayerName string
-	// Role is Main for at most one session of a host and stream. One that is
-	// about to replace the main shows as a Candidate.
+	// Role is Main for each session that carries the stream or a share of it.
+	// One that is about to replace a main shows as a Candidate.
 	Role protocol.SessionRole
+	// Share is what a Main carries, and is 0 for the others.
+	Share protocol.Share
 	// State is Punching or Active.
 	State protocol.LinkState
 	// Path is empty until the link is open.
@@ -127,7 +151,7 @@ type Session struct {
 	Created, Opened time.Time
 	// Available is what a probe of the path found, or 0.
 	Available protocol.Rate
-	// Quality is the host's last report, on its main alone.
+	// Quality is the host's last report, on its mains alone.
 	Quality Quality
 }
 
@@ -138,7 +162,21 @@ type Quality struct {
 	RTT, Jitter time.Duration
 	// Loss is the share of datagrams lost, before repair.
 	Loss float64
+	// Thinning is set while the host gets less than the stream.
+	Thinning protocol.Thinning
 }
+
+// WaitCause is the kind of reason for which a host has no main.
+type WaitCause string
+
+// The causes of a wait.
+const (
+	WaitNoSource    WaitCause = "no-source"
+	WaitNoRoom      WaitCause = "no-room"
+	WaitUnreachable WaitCause = "unreachable"
+	WaitEnded       WaitCause = "ended"
+	WaitOpening     WaitCause = "opening" // a place is being looked for, or is about to appear
+)
 
 // Waiting is a host that asks for a stream and has no main.
 type Waiting struct {
@@ -146,6 +184,7 @@ type Waiting struct {
 	Host   protocol.NodeID
 	Name   string
 	Since  time.Time
+	Cause  WaitCause
 	// Reason is what the host was told.
 	Reason string
 	// PassedOver covers the relayers nearest to a dish, up to a bound.
