@@ -43,7 +43,7 @@ func (s *server) routes() (secure, local http.Handler) {
 	common := http.NewServeMux()
 	common.Handle(admin.APIPrefix, s.admin.API(auth))
 	common.HandleFunc("GET /healthz", s.health)
-	common.Handle("/", portal.New(portal.Config{Admin: s.admin, Auth: auth, Store: s.store, Overlay: s.hub, Log: s.log}))
+	common.Handle("/", portal.New(portal.Config{Admin: s.admin, Auth: auth, Store: s.store, Overlay: s.hub, IsServer: s.addresses.isLocal, Log: s.log}))
 	scrape := metrics.Handler(s.hub, s.journal)
 
 	outer, inner := http.NewServeMux(), http.NewServeMux()

@@ -15,12 +15,13 @@ import (
 // Commands is a kong grammar to embed. Its commands need a context.Context
 // and, for what they print, an io.Writer.
 type Commands struct {
-	Invite    inviteCommands   `cmd:"" group:"Administration:" help:"Print an invite, with --role relayer or host; or list or revoke invites."`
+	Invite    inviteCommands   `cmd:"" group:"Administration:" help:"Print an invite, with --role relayer, host or viewer; or list or revoke invites."`
 	Status    statusCommand    `cmd:"" group:"Administration:" help:"Show the nodes and streams in brief."`
 	Node      nodeCommands     `cmd:"" group:"Administration:" help:"List, rename, drain or revoke nodes, or set their footprints."`
 	Event     eventCommands    `cmd:"" group:"Administration:" help:"Schedule, list or cancel events."`
 	Stream    streamCommands   `cmd:"" group:"Administration:" help:"Take a stream off the air, or let it back on."`
 	Programme programmeCommand `cmd:"" group:"Administration:" help:"Make the programme public or private."`
+	Viewers   viewersCommand   `cmd:"" group:"Administration:" help:"Say whether browsers need a link to watch."`
 	Token     tokenCommand     `cmd:"" group:"Administration:" help:"Print or renew the admin token."`
 	Backup    backupCommand    `cmd:"" group:"Data:" help:"Copy all data to a file, also while the server runs."`
 	Restore   restoreCommand   `cmd:"" group:"Data:" help:"Put a backup in place."`

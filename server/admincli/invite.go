@@ -18,13 +18,13 @@ type inviteCommands struct {
 	common
 	Create inviteCreate `cmd:"" default:"withargs" help:"Print a new invite's URL. This is what \"invite --role ROLE\" does; its --help has the limits."`
 	List   inviteList   `cmd:"" help:"List the invites."`
-	Revoke inviteRevoke `cmd:"" help:"End an invite. Nodes that have joined by it stay."`
+	Revoke inviteRevoke `cmd:"" help:"End an invite. Nodes that have joined by it stay; browsers that watch by it stop."`
 }
 
 type inviteCreate struct {
-	Role      protocol.NodeRole     `required:"" enum:"relayer,host,probe" placeholder:"ROLE" help:"relayer (may publish streams), host (may receive and pass on) or probe (a bandwidth server)."`
+	Role      protocol.NodeRole     `required:"" enum:"relayer,host,viewer,probe" placeholder:"ROLE" help:"relayer (may publish streams), host (may receive and pass on), viewer (a link that plays in a browser) or probe (a bandwidth server)."`
 	ExpiresIn admin.Validity        `placeholder:"TIME" help:"How long nodes can join by it: 30d, 12h or never (default: 365d)."`
-	MaxUses   int                   `placeholder:"N" help:"How many nodes may join by it (default: any number)."`
+	MaxUses   int                   `placeholder:"N" help:"How many nodes may join by it, or browsers watch by it at once (default: any number)."`
 	Allow     []protocol.StreamName `placeholder:"STREAM" sep:"none" help:"A stream that its nodes may use; repeat for more (default: all)."`
 	Note      string                `placeholder:"TEXT" help:"Whom it is for, to be shown in the list."`
 }

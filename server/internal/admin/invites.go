@@ -56,7 +56,7 @@ type InviteRequest struct {
 	Role protocol.NodeRole `json:"role"`
 	// ValidFor is a year if 0.
 	ValidFor Validity `json:"expires_in"`
-	// MaxUses is how many nodes may join by it; 0 sets no limit.
+	// MaxUses is how many nodes may join by it, or browsers watch by it at once; 0 sets no limit.
 	MaxUses int                   `json:"max_uses"`
 	Streams []protocol.StreamName `json:"streams"`
 	Note    string                `json:"note"`
@@ -71,10 +71,10 @@ type Invite struct {
 }
 
 func (r InviteRequest) check() error {
-	roles := []protocol.NodeRole{protocol.RoleRelayer, protocol.RoleHost, protocol.RoleProbe}
+	roles := []protocol.NodeRole{protocol.RoleRelayer, protocol.RoleHost, protocol.RoleProbe, protocol.RoleViewer}
 	switch {
 	case !slices.Contains(roles, r.Role):
-		return invalid("%.40q is not a role: choose relayer, host or probe", r.Role)
+		return invalid("%.40q is not a role: choose relayer, host, viewer or probe", r.Role)
 	case r.ValidFor < forever || r.ValidFor > Validity(maxValidity):
 		return invalid("an invite must expire within 100 years from now, or never")
 	case r.MaxUses < 0 || r.MaxUses > maxUses:
@@ -111,8 +111,7 @@ func (s *Service) CreateInvite(ctx context.Context, by store.Actor, r InviteRequ
 	if err != nil {
 		return Invite{}, err
 	}
-	url := protocol.Invite{Servers: contact.Servers, Fingerprint: contact.Fingerprint, Secret: secret}.URL()
-	return Invite{Invite: invite, State: store.InviteOpen, URL: url}, nil
+	return Invite{Invite: invite, State: store.InviteOpen, URL: inviteURL(r.Role, contact, secret)}, nil
 }
 
 // Invites returns all invites, the newest first.

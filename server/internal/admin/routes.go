@@ -42,6 +42,7 @@ var routes = []route{
 	{"POST", "streams/{name}/end", http.StatusNoContent, func(c call) (any, error) { return nil, c.EndStream(c.ctx, c.by, c.stream()) }},
 	{"POST", "streams/{name}/resume", http.StatusNoContent, func(c call) (any, error) { return nil, c.ResumeStream(c.ctx, c.by, c.stream()) }},
 	{"PUT", "programme", http.StatusNoContent, setProgramme},
+	{"PUT", "viewers", http.StatusNoContent, setViewers},
 }
 
 func (c call) stream() protocol.StreamName { return protocol.StreamName(c.r.PathValue("name")) }

@@ -60,6 +60,9 @@ func (p *portal) createInvite(v *visit) error {
 	if err != nil {
 		return p.showInvites(v, v.PostForm, err)
 	}
+	if invite.Role == protocol.RoleViewer {
+		return p.showViewerLink(v, invite)
+	}
 	view := struct {
 		page
 		URL, Advice, Command string
@@ -93,9 +96,12 @@ func (p *portal) revokeInvite(v *visit) error {
 	if note := invites[i].Note; note != "" {
 		title = "Revoke the invite “" + note + "”?"
 	}
+	effect := "Nobody can join by it any more. Nodes that have joined by it stay; revoke those on their own pages."
+	if invites[i].Role == protocol.RoleViewer {
+		effect = "Nobody can watch by it any more. Browsers that are watching by it stop within seconds."
+	}
 	return p.confirm(v, question{
-		section: invitesSection, title: title, Verb: "Revoke the invite",
-		Effect: "Nobody can join by it any more. Nodes that have joined by it stay; revoke those on their own pages.",
-		Back:   invitesSection.Path, outcome: doneInviteRevoked,
+		section: invitesSection, title: title, Verb: "Revoke the invite", Effect: effect,
+		Back: invitesSection.Path, outcome: doneInviteRevoked,
 	}, func() error { return p.Admin.RevokeInvite(v.Context(), v.actor(), invites[i].ID) })
 }

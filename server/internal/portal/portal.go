@@ -14,6 +14,7 @@ import (
 	"html/template"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"net/url"
 
 	"charms/server/internal/admin"
@@ -32,14 +33,16 @@ const (
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
-// Config holds what the pages read and act through. Only Log may be nil.
+// Config holds what the pages read and act through. Only IsServer and Log may be nil.
 type Config struct {
 	Admin *admin.Service
 	// Auth is the one that the JSON API has, so that guesses at both add up.
 	Auth    *admin.Auth
 	Store   *store.Store
 	Overlay live.Overlay
-	Log     *slog.Logger
+	// IsServer reports whether an address is one of this machine's; loopback alone by default.
+	IsServer func(netip.Addr) bool
+	Log      *slog.Logger
 }
 
 type portal struct {
@@ -78,6 +81,7 @@ var routes = []route{
 
 	{"POST /programme/public", admins, (*portal).makePublic},
 	{"POST /programme/private", admins, (*portal).makePrivate},
+	{"POST /programme/viewers", admins, (*portal).setViewers},
 	{"GET /schedule", admins, (*portal).schedulePage},
 	{"POST /schedule", admins, (*portal).schedule},
 	{"GET /events/{id}/cancel", admins, (*portal).cancelEvent},
@@ -108,6 +112,9 @@ var routes = []route{
 // by themselves; a plain listener must add admin.LoopbackOnly.
 func New(config Config) http.Handler {
 	config.Log = cmp.Or(config.Log, slog.Default())
+	if config.IsServer == nil {
+		config.IsServer = netip.Addr.IsLoopback
+	}
 	p := &portal{Config: config, templates: parseTemplates()}
 	mux := http.NewServeMux()
 	for _, route := range routes {

@@ -52,13 +52,16 @@ func (p *portal) programme(v *visit) error {
 	}
 	view := struct {
 		page
-		OnAir  []airing
-		Next   []store.Scheduled
-		Pager  pager
-		Public bool
+		OnAir                []airing
+		Next                 []store.Scheduled
+		Pager                pager
+		Public, OpenWatching bool
 	}{page: p.page(v, programmeSection, "Programme", nil)}
 	view.Every = refreshProgramme
 	if view.Public, err = p.Admin.ProgrammePublic(v.Context()); err != nil {
+		return err
+	}
+	if view.OpenWatching, err = p.Admin.WatchingIsOpen(v.Context()); err != nil {
 		return err
 	}
 	view.OnAir, view.Next = lineUp(p.Overlay.Snapshot(), events, time.Now())

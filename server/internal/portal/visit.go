@@ -102,33 +102,37 @@ func statusOf(err error) int {
 type outcome string
 
 const (
-	donePublic        outcome = "public"
-	donePrivate       outcome = "private"
-	doneScheduled     outcome = "scheduled"
-	doneCancelled     outcome = "cancelled"
-	doneEnded         outcome = "ended"
-	doneResumed       outcome = "resumed"
-	doneRenamed       outcome = "renamed"
-	doneFootprint     outcome = "footprint"
-	doneDrained       outcome = "drained"
-	doneUndrained     outcome = "undrained"
-	doneNodeRevoked   outcome = "node-revoked"
-	doneInviteRevoked outcome = "invite-revoked"
-	doneSignedOut     outcome = "signed-out"
+	donePublic         outcome = "public"
+	donePrivate        outcome = "private"
+	doneViewersAnyone  outcome = "viewers-anyone"
+	doneViewersInvited outcome = "viewers-invited"
+	doneScheduled      outcome = "scheduled"
+	doneCancelled      outcome = "cancelled"
+	doneEnded          outcome = "ended"
+	doneResumed        outcome = "resumed"
+	doneRenamed        outcome = "renamed"
+	doneFootprint      outcome = "footprint"
+	doneDrained        outcome = "drained"
+	doneUndrained      outcome = "undrained"
+	doneNodeRevoked    outcome = "node-revoked"
+	doneInviteRevoked  outcome = "invite-revoked"
+	doneSignedOut      outcome = "signed-out"
 )
 
 var notices = map[outcome]string{
-	donePublic:        "The programme is now public.",
-	donePrivate:       "The programme is now private.",
-	doneScheduled:     "The event is on the programme.",
-	doneCancelled:     "The event is cancelled.",
-	doneEnded:         "The stream was ended.",
-	doneResumed:       "The stream may go on air again.",
-	doneRenamed:       "The node has its new name.",
-	doneFootprint:     "The footprint is saved.",
-	doneDrained:       "The node is drained: its hosts are moving to others.",
-	doneUndrained:     "The node may relay again.",
-	doneNodeRevoked:   "The node is revoked.",
-	doneInviteRevoked: "The invite is revoked.",
-	doneSignedOut:     "You have signed out.",
+	donePublic:         "The programme is now public.",
+	donePrivate:        "The programme is now private.",
+	doneViewersAnyone:  "Anyone may now watch in a browser.",
+	doneViewersInvited: "A browser now needs a viewer's link.",
+	doneScheduled:      "The event is on the programme.",
+	doneCancelled:      "The event is cancelled.",
+	doneEnded:          "The stream was ended.",
+	doneResumed:        "The stream may go on air again.",
+	doneRenamed:        "The node has its new name.",
+	doneFootprint:      "The footprint is saved.",
+	doneDrained:        "The node is drained: its hosts are moving to others.",
+	doneUndrained:      "The node may relay again.",
+	doneNodeRevoked:    "The node is revoked.",
+	doneInviteRevoked:  "The invite is revoked.",
+	doneSignedOut:      "You have signed out.",
 }

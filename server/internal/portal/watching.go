@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/protocol"
+	"charms/server/internal/admin"
 	"charms/server/internal/portal/watch"
 	"charms/server/internal/store"
 )
@@ -49,12 +50,32 @@ func (p *portal) watch(v *visit) error {
 	if _, err := p.wanted(v); err != nil {
 		return err
 	}
+	open, err := p.Admin.WatchingIsOpen(v.Context())
+	if err != nil {
+		return err
+	}
 	place := watch.Near(p.Overlay.Snapshot().Nodes, v.from()).Find(v.streamName())
-	if place.Page == "" {
+	switch own := p.ownMachine(v); {
+	case place.Page != "":
+	case len(own) > 0 && own[0].Certain:
+		place.Page = own[0].Page
+	case open:
+		place.Page = streamPath(admin.ViewerPath, v.streamName())
+	default:
 		return p.showNoHost(v, place)
 	}
 	http.Redirect(v.w, v.Request, place.Page, http.StatusFound)
 	return nil
+}
+
+// ownMachine returns a few of the peers that may run on the visitor's machine.
+func (p *portal) ownMachine(v *visit) []watch.Own {
+	const most = 8
+	if v.streamName() == "" {
+		return nil
+	}
+	own := watch.OwnMachine(p.Overlay.Snapshot().Nodes, v.from(), v.streamName(), p.IsServer)
+	return own[:min(len(own), most)]
 }
 
 func (p *portal) m3u(v *visit) error {
@@ -92,7 +113,12 @@ func (p *portal) playlist(v *visit, filename, kind string, write func([]watch.En
 // showNoHost offers the other way to watch, if there is one, and else says how to run a host.
 func (p *portal) showNoHost(v *visit, instead watch.Place) error {
 	title := "Watch another way"
-	if instead == (watch.Place{}) {
+	own := p.ownMachine(v)
+	switch {
+	case instead != (watch.Place{}):
+	case len(own) > 0:
+		title = "Your network's host serves only its own computer"
+	default:
 		title = "No host on your network yet"
 	}
 	pg := p.page(v, programmeSection, title, nil)
@@ -104,5 +130,6 @@ func (p *portal) showNoHost(v *visit, instead watch.Place) error {
 		watch.Place
 		Stream  protocol.StreamName
 		Visitor netip.Addr
-	}{pg, instead, v.streamName(), v.from()})
+		Own     []watch.Own
+	}{pg, instead, v.streamName(), v.from(), own})
 }

@@ -95,6 +95,8 @@ func roleWords(role protocol.NodeRole) string {
 		return "Host"
 	case protocol.RoleLastResort:
 		return "Last resort"
+	case protocol.RoleViewer:
+		return "Viewer"
 	case protocol.RoleProbe:
 		return "Bandwidth server"
 	}
