@@ -2,9 +2,6 @@ package peer
 
 import (
 	"context"
-	"crypto/x509"
-	"errors"
-	"fmt"
 	"time"
 
 	"charms/internal/clock"
@@ -29,19 +26,4 @@ func (n *node) watchClock(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// outOfDate reports whether a certificate was refused for its dates.
-func outOfDate(err error) bool {
-	invalid, ok := errors.AsType[x509.CertificateInvalidError](err)
-	return ok && invalid.Reason == x509.Expired
-}
-
-// blameClock adds the likeliest cause to a refusal of a certificate's dates.
-func (n *node) blameClock(err error) error {
-	if !outOfDate(err) {
-		return err
-	}
-	return fmt.Errorf("a certificate is not valid by this machine's clock, which says %s: set the clock right, "+
-		"or have the certificate renewed (%w)", n.wall().UTC().Format("2006-01-02 15:04 MST"), err)
 }

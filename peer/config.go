@@ -60,6 +60,9 @@ type Config struct {
 	STUN string
 	// SystemRoots also accepts a server certificate that the system trusts.
 	SystemRoots bool
+	// Proxy is the HTTP proxy on the way to the server, as [USER:PASSWORD@]HOST:PORT
+	// or a URL, or "off". By default it is HTTPS_PROXY.
+	Proxy string
 
 	// Log is slog.Default() if nil.
 	Log *slog.Logger

@@ -21,6 +21,8 @@ const (
 	measureEvery = 15 * time.Minute
 	// measureRetry is the wait after the first failure; it doubles from there.
 	measureRetry = 5 * time.Second
+	// grantRetry lets the node see that its connection has ended.
+	grantRetry = 100 * time.Millisecond
 	// assumedUplink stands in for a relayer's where it cannot be measured. It is
 	// meant for one copy, to the last resort.
 	assumedUplink protocol.Rate = 25e6
@@ -104,7 +106,7 @@ func (n *node) awaitGrant(ctx context.Context) (*protocol.MeasureGrant, error) {
 		case grant := <-n.grants:
 			return grant, nil
 		case <-ended:
-			_ = when.Sleep(ctx, minRedial) // until the node has seen it end
+			_ = when.Sleep(ctx, grantRetry)
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

@@ -14,9 +14,9 @@ func TestAGrantFromAnEarlierConnectionIsNotUsed(t *testing.T) {
 		n := r.node()
 		r.start(n)
 		time.Sleep(5 * time.Second)
-		r.must(n.handle(&protocol.MeasureGrant{Ticket: protocol.Key("stale")}))
+		n.handle(&protocol.MeasureGrant{Ticket: protocol.Key("stale")})
 		meshEvents{n}.Reached(protocol.Reach{UDP: true}, false)
-		time.AfterFunc(time.Second, func() { _ = n.handle(&protocol.MeasureGrant{Ticket: protocol.Key("fresh")}) })
+		time.AfterFunc(time.Second, func() { n.handle(&protocol.MeasureGrant{Ticket: protocol.Key("fresh")}) })
 
 		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
 		defer cancel()

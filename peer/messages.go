@@ -1,19 +1,18 @@
 package peer
 
 import (
-	"fmt"
 	"time"
 
 	"charms/protocol"
 )
 
-// handle acts on a message from the server. An error ends the connection.
-func (n *node) handle(body protocol.Body) error {
+// handle acts on a message from the server.
+func (n *node) handle(body protocol.Body) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	switch m := body.(type) {
 	case *protocol.Error:
-		return n.refused(m)
+		n.refused(m)
 	case *protocol.Session:
 		n.openSession(m)
 	case *protocol.Punch:
@@ -47,17 +46,13 @@ func (n *node) handle(body protocol.Body) error {
 		default:
 		}
 	}
-	return nil
 }
 
-func (n *node) refused(e *protocol.Error) error {
-	if e.Code == protocol.CodeRevoked || e.Code == protocol.CodeReplaced {
-		return fmt.Errorf("the server ended this peer's connection: %w", e)
-	}
+func (n *node) refused(e *protocol.Error) {
 	in := n.streams[e.Stream]
 	if in == nil {
 		n.log.Warn("the server refused a message", "reason", e.Reason)
-		return nil
+		return
 	}
 	if in.toldRefusal != e.Reason {
 		in.toldRefusal = e.Reason
@@ -65,5 +60,4 @@ func (n *node) refused(e *protocol.Error) error {
 	}
 	in.refusal, in.refusedAt = e, time.Now()
 	n.announce()
-	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net/netip"
 	"os"
 	"sync"
@@ -17,16 +16,8 @@ import (
 	"charms/internal/netio"
 	"charms/internal/statedir"
 	"charms/internal/version"
-	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/udp"
-)
-
-const (
-	// welcomeWithin is longer than the server waits for its database.
-	welcomeWithin = 15 * time.Second
-	// The pause between connections starts short, for a change of leader.
-	firstPause, longestPause = 250 * time.Millisecond, 5 * time.Second
 )
 
 // ProbeConfig sets up a bandwidth server: a machine that takes uplink probes
@@ -46,6 +37,9 @@ type ProbeConfig struct {
 	PublicIPs []netip.Addr
 	// SystemRoots also accepts a server certificate that the system trusts.
 	SystemRoots bool
+	// Proxy is the HTTP proxy on the way to the server, as [USER:PASSWORD@]HOST:PORT
+	// or a URL, or "off". By default it is HTTPS_PROXY.
+	Proxy string
 
 	// Log is slog.Default() if nil.
 	Log *slog.Logger
@@ -87,7 +81,7 @@ func RunProbe(ctx context.Context, config ProbeConfig) error {
 	defer reader.Wait()
 	defer socket.Close()
 	reader.Go(func() { udp.Each(socket, func(d netio.Datagram) { udp.AnswerProbe(&n.probes, socket, d) }) })
-	return n.stayConnected(ctx)
+	return control.Client{Options: n.dialOptions, Hello: n.hello, Serve: n.converse, Log: n.Log}.Run(ctx)
 }
 
 // complete fills in the defaults.
@@ -108,66 +102,39 @@ func (c ProbeConfig) complete() ProbeConfig {
 	return c
 }
 
-func (n *probeServer) stayConnected(ctx context.Context) error {
-	for pause := firstPause; ; pause = min(2*pause, longestPause) {
-		began := time.Now()
-		err := n.connect(ctx)
-		refusal, refused := errors.AsType[*protocol.Error](err)
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case refused && refusal.Code != protocol.CodeBusy, errors.Is(err, errNotSaved),
-			errors.Is(err, control.ErrFingerprint) && n.identity.Cookie == "":
-			return fmt.Errorf("cannot join the server: %w", err)
-		case time.Since(began) > longestPause:
-			pause = firstPause
-		}
-		if pause < longestPause {
-			n.Log.Warn("no connection to the server; trying again", "cause", err)
-		}
-		if when.Sleep(ctx, pause+rand.N(pause)) != nil {
-			return nil
-		}
+func (n *probeServer) dialOptions() control.Options {
+	return control.Options{
+		Network: n.Network, Servers: n.identity.Servers, Fingerprint: n.identity.Fingerprint, SystemRoots: n.SystemRoots, Proxy: n.Proxy,
 	}
 }
 
-// connect serves one control connection, and returns why it ended.
-func (n *probeServer) connect(ctx context.Context) error {
-	conn, err := control.Dial(ctx, control.Options{
-		Network: n.Network, Servers: n.identity.Servers, Fingerprint: n.identity.Fingerprint, SystemRoots: n.SystemRoots,
-	})
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
+func (n *probeServer) hello() *protocol.Hello {
 	cookie := n.identity.Cookie
 	if cookie == "" {
 		cookie = n.first.Cookie(n.identity.Fingerprint)
 	}
-	conn.Send(&protocol.Hello{Secret: n.secret, Cookie: cookie, Name: n.Name, Role: protocol.RoleProbe, Software: version.Short()})
-	impatient := time.AfterFunc(welcomeWithin, conn.CloseNow)
-	defer impatient.Stop()
-	for {
-		body, err := conn.Receive(ctx)
-		if err != nil && !errors.Is(err, control.ErrMalformed) {
-			return err
-		}
+	return &protocol.Hello{Secret: n.secret, Cookie: cookie, Name: n.Name, Role: protocol.RoleProbe, Software: version.Short()}
+}
+
+// converse follows one connection to its end.
+func (n *probeServer) converse(ctx context.Context, conn *control.Conn, welcome *protocol.Welcome) error {
+	n.identity.welcomed(welcome)
+	if err := n.identity.save(n.StateDir); err != nil {
+		n.Log.Warn("the bandwidth server's identity was not saved: it goes on, but after a restart it may need its invite again", "error", err)
+	} else {
+		n.first.Done()
+	}
+	conn.Send(&protocol.Resume{})
+	conn.Send(n.profile())
+	n.Log.Info("taking uplink probes", "port", n.local.Port())
+	return conn.Follow(ctx, func(body protocol.Body) {
 		switch m := body.(type) {
 		case *protocol.Error:
-			return m
-		case *protocol.Welcome:
-			impatient.Stop()
-			if err := n.identity.update(n.StateDir, m); err != nil {
-				return err
-			}
-			n.first.Done()
-			conn.Send(&protocol.Resume{})
-			conn.Send(n.profile())
-			n.Log.Info("joined, and taking uplink probes", "name", m.Name, "server", conn.Server(), "port", n.local.Port())
+			n.Log.Warn("the server refused a message", "reason", m.Reason)
 		case *protocol.MeasureGrant:
 			n.probes.Admit(m.Ticket, time.Now().Add(m.Valid))
 		}
-	}
+	})
 }
 
 // profile gives the addresses of the probe port. The server puts the address

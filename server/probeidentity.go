@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,8 +19,6 @@ const (
 	// probeFileVersion rises when an older program could no longer use the file.
 	probeFileVersion = 1
 )
-
-var errNotSaved = errors.New("its identity cannot be saved")
 
 // probeIdentity is what a bandwidth server remembers.
 type probeIdentity struct {
@@ -63,11 +62,8 @@ func loadProbeIdentity(dir, join string) (probeIdentity, protocol.Secret, error)
 	return id, invite.Secret, nil
 }
 
-// update saves what a Welcome brings, if that is news.
-func (id *probeIdentity) update(dir string, m *protocol.Welcome) error {
-	if m.Cookie == "" && (len(m.Servers) == 0 || slices.Equal(m.Servers, id.Servers)) {
-		return nil
-	}
+// welcomed takes in what a Welcome brings.
+func (id *probeIdentity) welcomed(m *protocol.Welcome) {
 	if m.Cookie != "" {
 		id.Cookie = m.Cookie
 	}
@@ -75,12 +71,14 @@ func (id *probeIdentity) update(dir string, m *protocol.Welcome) error {
 		id.Servers = m.Servers
 	}
 	id.Version = probeFileVersion
+}
+
+// save leaves a file that is up to date alone.
+func (id *probeIdentity) save(dir string) error {
+	path := filepath.Join(dir, probeFile)
 	data, err := json.MarshalIndent(id, "", "  ")
-	if err == nil {
-		err = statedir.WriteFile(filepath.Join(dir, probeFile), data)
+	if saved, _ := os.ReadFile(path); err != nil || bytes.Equal(saved, data) {
+		return err
 	}
-	if err != nil {
-		return fmt.Errorf("%w: %w", errNotSaved, err)
-	}
-	return nil
+	return statedir.WriteFile(path, data)
 }

@@ -32,6 +32,7 @@ func (f nodeFlags) config(role protocol.NodeRole, log *slog.Logger) (peer.Config
 		StateDir:     state,
 		Name:         f.Node.Name,
 		SystemRoots:  f.Node.SystemRoots,
+		Proxy:        f.Node.Proxy,
 		UDPPort:      uint16(f.Network.UDPPorts),
 		STUN:         f.Network.STUN,
 		NoPortSearch: f.Network.NoPortSearch,

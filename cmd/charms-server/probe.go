@@ -40,6 +40,7 @@ func (c *probeCommand) Run(ctx context.Context, log *slog.Logger) error {
 		StateDir:    state,
 		Name:        c.Node.Name,
 		SystemRoots: c.Node.SystemRoots,
+		Proxy:       c.Node.Proxy,
 		Listen:      c.Listen.At(netip.IPv6Unspecified()),
 		PublicIPs:   c.PublicIP,
 		Log:         log,

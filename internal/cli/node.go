@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 
+	"charms/internal/control"
 	"charms/internal/statedir"
 	"charms/protocol"
 )
@@ -13,6 +14,7 @@ type Node struct {
 	State       string `placeholder:"DIR" file:"" help:"Folder that keeps this node's identity (default: the user's state folder)."`
 	Name        string `placeholder:"NAME" help:"Name that the admin sees (default: this machine's)."`
 	SystemRoots bool   `help:"Also accept a server certificate that this system trusts, for networks that inspect TLS."`
+	Proxy       string `placeholder:"URL" help:"Proxy on the way to the server: [USER:PASSWORD@]HOST:PORT, or off (default: HTTPS_PROXY)."`
 }
 
 // Check finds a bad invite or name before anything is started.
@@ -27,7 +29,7 @@ func (n Node) Check() error {
 			return fmt.Errorf("--name: %w", err)
 		}
 	}
-	return nil
+	return control.CheckProxy(n.Proxy)
 }
 
 // Folder returns the folder given by a flag or, without one, the usual one of that name.

@@ -84,5 +84,8 @@ func (h *hijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 		return nil, nil, err
 	}
 	h.wire = watch(conn)
+	h.wire.frames = new(frameCheck)
+	early, _ := buffers.Peek(buffers.Reader.Buffered())
+	h.wire.frames.admits(early) // if not, the first read fails
 	return h.wire, buffers, nil
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -19,9 +18,13 @@ import (
 const (
 	// stagger is the head start of each address over the next, as in RFC 8305.
 	stagger = 250 * time.Millisecond
-	// dialTimeout covers a proxy, TLS and the upgrade at a 700 ms round trip,
-	// with a lost packet or two.
-	dialTimeout = 10 * time.Second
+	// A step of dialling is given firstPatience, which doubles with each failure.
+	firstPatience, mostPatience = 10 * time.Second, 40 * time.Second
+	// longestConnect bounds TCP's own step. Its tries are 16 s apart from then
+	// on, and a new connection finds a server that has come back sooner.
+	longestConnect = 15 * time.Second
+	// lossyRoundTrips is what an exchange may take when TCP must send part of it twice over.
+	lossyRoundTrips = 6
 
 	bearer = "Bearer "
 )
@@ -31,7 +34,7 @@ var (
 	ErrFingerprint = errors.New("the server's key does not match the fingerprint in the invite")
 	ErrStandby     = errors.New("the server is on standby or busy")
 	ErrRefused     = errors.New("the server refused the connection")
-	errProxy       = errors.New("the proxy in HTTPS_PROXY did not connect")
+	errProxy       = errors.New("the proxy did not connect")
 	errUnreachable = errors.New("no connection")
 )
 
@@ -43,13 +46,21 @@ type Options struct {
 	Fingerprint protocol.Fingerprint
 	// SystemRoots also accepts a certificate for the host name that the system trusts.
 	SystemRoots bool
+	// Proxy stands in for HTTPS_PROXY, or is "off".
+	Proxy string
+	// Failures counts the tries in a row that have failed. A slow path gets more time with each.
+	Failures int
 
 	// roots stands in for the system's in tests.
 	roots *x509.CertPool
 }
 
-// Dial connects to the first of the servers that answers and leads. It takes at
-// most ten seconds an address, and ctx bounds only the dialling.
+func (o Options) patience() time.Duration {
+	return min(firstPatience<<min(o.Failures, 8), mostPatience)
+}
+
+// Dial connects to the first of the servers that answers and leads. It gives up
+// on an address that is silent, and ctx bounds only the dialling.
 func Dial(ctx context.Context, options Options) (*Conn, error) {
 	s, server, err := options.race(ctx, ControlPath, nil)
 	if err != nil {
@@ -110,7 +121,7 @@ func (o Options) race(ctx context.Context, path string, header http.Header) (*so
 			if result.err == nil {
 				return result.socket, result.server, nil
 			}
-			failures = append(failures, fmt.Errorf("%s: %w", result.server, result.err))
+			failures = append(failures, result)
 		}
 	}
 	return nil, "", failures
@@ -135,14 +146,35 @@ func inDialOrder(servers []string) []string {
 }
 
 // dialError holds the failure of each address, and prints on one line.
-type dialError []error
+type dialError []attempt
 
-func (e dialError) Unwrap() []error { return e }
+func (e dialError) Unwrap() []error {
+	causes := make([]error, len(e))
+	for i, failure := range e {
+		causes[i] = failure.err
+	}
+	return causes
+}
+
+// all reports whether every address failed for one cause.
+func (e dialError) all(cause error) bool {
+	return len(e) > 0 && !slices.ContainsFunc(e, func(failure attempt) bool { return !errors.Is(failure.err, cause) })
+}
 
 func (e dialError) Error() string {
-	causes := make([]string, len(e))
-	for i, err := range e {
-		causes[i] = err.Error()
+	// Advice is long, and often the same for every address.
+	var causes []string
+	var servers [][]string
+	for _, failure := range e {
+		server, cause := failure.server, failure.err.Error()
+		i := slices.Index(causes, cause)
+		if i < 0 {
+			i, causes, servers = len(causes), append(causes, cause), append(servers, nil)
+		}
+		servers[i] = append(servers[i], server)
+	}
+	for i := range causes {
+		causes[i] = strings.Join(servers[i], " or ") + ": " + causes[i]
 	}
 	return "cannot connect to the server at " + strings.Join(causes, "; nor at ")
 }

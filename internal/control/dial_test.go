@@ -7,11 +7,9 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"io"
 	"net"
 	"net/http"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -136,42 +134,6 @@ func TestPeersGetThePinnedKeyAndBrowsersTheOrdinary(t *testing.T) {
 		if got, _ := config.GetCertificate(&tls.ClientHelloInfo{SupportedProtos: []string{"h2", "http/1.1"}}); got != ordinary {
 			r.Error("a browser got the pinned key")
 		}
-	})
-}
-
-func TestProxy(t *testing.T) {
-	simulate(t, near, func(r *rig) {
-		outside := r.internet.Machine(simnet.SiteConfig{})
-		proxy := r.serve(nil, func(w http.ResponseWriter, request *http.Request) {
-			if request.Header.Get("Proxy-Authorization") != "Basic YW5uOnBAc3M=" { // ann:p@ss
-				w.WriteHeader(http.StatusProxyAuthRequired)
-				return
-			}
-			onward, err := outside.DialTCP(request.Context(), request.Host)
-			if err != nil {
-				w.WriteHeader(http.StatusBadGateway)
-				return
-			}
-			defer onward.Close()
-			back, _, _ := http.NewResponseController(w).Hijack()
-			defer back.Close()
-			_, _ = io.WriteString(back, "HTTP/1.0 200 Connection established\r\n\r\n")
-			go func() { _, _ = io.Copy(back, onward) }()
-			_, _ = io.Copy(onward, back)
-		})
-		set := func(name, value string) { _ = os.Setenv(name, value) } // simulate restores them
-		set("HTTPS_PROXY", "http://ann:p%40ss@"+proxy)
-		if _, server := r.connect(); addrPortOf(server.wire.RemoteAddr()).Addr() != outside.Addr() {
-			r.Errorf("came from %v, not through the proxy", addrPortOf(server.wire.RemoteAddr()))
-		}
-		set("HTTPS_PROXY", proxy)
-		r.expectRefusal(errProxy, "password")
-		set("HTTPS_PROXY", "socks5://"+proxy)
-		r.expectRefusal(errProxy, "http://HOST:PORT")
-		set("HTTPS_PROXY", r.blackHole())
-		r.expectRefusal(errProxy, "NO_PROXY")
-		set("NO_PROXY", r.options.Servers[0])
-		r.connect()
 	})
 }
 

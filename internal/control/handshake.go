@@ -10,6 +10,7 @@ import (
 	"math"
 	"net"
 	"net/http"
+	"time"
 
 	"github.com/coder/websocket"
 )
@@ -17,49 +18,112 @@ import (
 // maxResponse bounds the HTTP answer of a server or proxy.
 const maxResponse = 64 << 10
 
-// connect opens one WebSocket in three round trips: TCP, TLS and the upgrade.
-func (o Options) connect(parent context.Context, server, path string, header http.Header) (*socket, error) {
-	ctx, cancel := context.WithTimeout(parent, dialTimeout)
+// Way says what stands between a node and the server.
+type Way struct {
+	Proxy bool
+	// Inspected is set where the certificate was not the invite's, but one that the system trusts.
+	Inspected bool
+}
+
+// handshake is one try at one server.
+type handshake struct {
+	Options
+	server, path string
+	header       http.Header
+	proxy        proxy
+	// unmarked leaves pinnedMark out.
+	unmarked bool
+
+	// What the try came to: whether TLS was begun, and the key in the invite shown.
+	begun, pinned bool
+}
+
+// connect opens one WebSocket, and tries at once what else may work when it is refused.
+func (o Options) connect(ctx context.Context, server, path string, header http.Header) (*socket, error) {
+	proxy, err := o.proxyFor(server)
+	if err != nil {
+		return nil, err
+	}
+	h := handshake{Options: o, server: server, path: path, header: header, proxy: proxy}
+	s, err := h.try(ctx)
+	if errors.Is(err, errLogin) && len(proxy.logins) > 1 {
+		h.proxy.logins = proxy.logins[1:]
+		s, err = h.try(ctx)
+	}
+	// A proxy that passes the mark on is shown the server's own key, which it does not trust.
+	if err != nil && o.SystemRoots && h.begun && !h.pinned && ctx.Err() == nil {
+		h.unmarked = true
+		s, err = h.try(ctx)
+	}
+	return s, err
+}
+
+// try takes three round trips: TCP, TLS and the upgrade.
+func (h *handshake) try(parent context.Context) (*socket, error) {
+	host, _, err := net.SplitHostPort(h.server)
+	if err != nil {
+		return nil, err
+	}
+	began := time.Now()
+	dialling, cancel := context.WithTimeout(parent, min(h.patience(), longestConnect))
 	defer cancel()
-	host, _, err := net.SplitHostPort(server)
+	tcp, err := h.Network.DialTCP(dialling, h.proxy.firstHop(h.server))
 	if err != nil {
-		return nil, err
+		return nil, h.proxy.unreachable(err)
 	}
-	proxy, err := proxyFor(server)
-	if err != nil {
-		return nil, err
-	}
-	tcp, err := o.Network.DialTCP(ctx, proxy.firstHop(server))
-	if err != nil {
-		return nil, proxy.unreachable(err)
-	}
+	ctx, cancel := context.WithTimeout(parent, h.patience()+lossyRoundTrips*time.Since(began))
+	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = tcp.Close() })
 
 	var ws *websocket.Conn
 	var wire *watchedConn
-	through, err := proxy.open(tcp, server)
+	through, err := h.proxy.open(tcp, h.server)
 	if err == nil {
-		wire = watch(tls.Client(through, o.clientTLS(host)))
-		ws, err = upgrade(ctx, wire, "wss://"+server+path, header)
+		h.begun, began = true, time.Now()
+		wire = watch(tls.Client(through, h.clientTLS(host)))
+		ws, err = h.upgrade(ctx, wire)
 	}
 	if !stop() {
 		if err == nil {
 			_ = ws.CloseNow()
 		}
-		err = proxy.unreachable(ctx.Err())
+		err = h.proxy.unreachable(ctx.Err())
 	}
 	if err != nil {
 		_ = tcp.Close()
 		return nil, err
 	}
-	return newSocket(ws, wire, peerIdle), nil
+	s := newSocket(ws, wire, peerIdle)
+	s.way = Way{Proxy: h.proxy.used(), Inspected: !h.pinned}
+	s.roundTrip.Store(int64(time.Since(began) / 2))
+	return s, nil
 }
 
-func upgrade(ctx context.Context, wire *watchedConn, url string, header http.Header) (*websocket.Conn, error) {
-	trip := &upgradeTrip{wire: wire}
-	ws, _, err := websocket.Dial(ctx, url, &websocket.DialOptions{
+func (h *handshake) clientTLS(host string) *tls.Config {
+	protocols := []string{"http/1.1", pinnedMark}
+	if h.unmarked {
+		protocols = protocols[:1]
+	}
+	return &tls.Config{
+		ServerName: host,
+		MinVersion: tls.VersionTLS12,
+		NextProtos: protocols,
+		// Without a post-quantum share, the hello is cheap and fits one packet on any path.
+		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256},
+		// The usual check is replaced by verify, not dropped.
+		InsecureSkipVerify: true,
+		VerifyConnection: func(state tls.ConnectionState) (err error) {
+			h.pinned, err = h.verify(host, state.PeerCertificates, h.proxy.used())
+			return err
+		},
+	}
+}
+
+func (h *handshake) upgrade(ctx context.Context, wire *watchedConn) (*websocket.Conn, error) {
+	trip := &upgradeTrip{handshake: h, wire: wire}
+	ws, _, err := websocket.Dial(ctx, "wss://"+h.server+h.path, &websocket.DialOptions{
 		HTTPClient: &http.Client{Transport: trip},
-		HTTPHeader: header,
+		HTTPHeader: h.header,
 	})
 	if trip.err != nil {
 		return nil, trip.err
@@ -70,8 +134,9 @@ func upgrade(ctx context.Context, wire *watchedConn, url string, header http.Hea
 // upgradeTrip makes one request on a connection that is open already. Unlike
 // http.Transport, it starts no goroutine and leaves the connection in our hands.
 type upgradeTrip struct {
-	wire *watchedConn
-	err  error // kept, since the layers above bury it in their own words
+	handshake *handshake
+	wire      *watchedConn
+	err       error // kept, since the layers above bury it in their own words
 }
 
 func (t *upgradeTrip) RoundTrip(request *http.Request) (*http.Response, error) {
@@ -81,10 +146,8 @@ func (t *upgradeTrip) RoundTrip(request *http.Request) (*http.Response, error) {
 		t.err = err
 	case err != nil:
 		t.err = fmt.Errorf("%w (%w): check that this is the server's TLS port", errUnreachable, err)
-	case response.StatusCode == http.StatusServiceUnavailable:
-		t.err = ErrStandby
 	case response.StatusCode != http.StatusSwitchingProtocols:
-		t.err = fmt.Errorf("%w (%s)", ErrRefused, statusOf(response))
+		t.err = refusal(response, t.handshake.pinned)
 	default:
 		response.Body = struct {
 			io.Reader

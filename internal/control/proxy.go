@@ -1,7 +1,6 @@
 package control
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/base64"
@@ -10,30 +9,30 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-
-	"golang.org/x/net/http/httpproxy"
+	"slices"
+	"strings"
 )
 
-// proxy is the way to one server. Without a URL, that way is direct.
-type proxy struct{ url *url.URL }
+// errLogin is a proxy's refusal of a user name and password, or of their lack.
+var errLogin = fmt.Errorf("%w: it wants a user name and password", errProxy)
 
-var proxyPorts = map[string]string{"http": "80", "https": "443"}
-
-// proxyFor reads HTTPS_PROXY and NO_PROXY anew. Loopback is always direct.
-func proxyFor(server string) (proxy, error) {
-	found, err := httpproxy.FromEnvironment().ProxyFunc()(&url.URL{Scheme: "https", Host: server})
-	if err != nil || found != nil && proxyPorts[found.Scheme] == "" {
-		// The value is not repeated, since it may hold a password.
-		return proxy{}, fmt.Errorf("%w: write it as http://HOST:PORT or http://USER:PASSWORD@HOST:PORT", errProxy)
-	}
-	return proxy{found}, nil
+// proxy is the way to one server. Without an address, that way is direct.
+type proxy struct {
+	// origin is the flag or variable that names it.
+	origin  string
+	address string
+	secure  bool
+	// logins holds each USER:PASSWORD that is still worth a try.
+	logins []string
 }
 
+func (p proxy) used() bool { return p.address != "" }
+
 func (p proxy) firstHop(server string) string {
-	if p.url == nil {
-		return server
+	if p.used() {
+		return p.address
 	}
-	return net.JoinHostPort(p.url.Hostname(), cmp.Or(p.url.Port(), proxyPorts[p.url.Scheme]))
+	return server
 }
 
 // unreachable explains a first hop that did not answer.
@@ -44,25 +43,24 @@ func (p proxy) unreachable(err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Err != nil {
 		err = op.Err // without the address, which the caller gives
 	}
-	if p.url != nil {
-		return fmt.Errorf("%w (%s: %w): check its address, or list the server in NO_PROXY", errProxy, p.url.Host, err)
+	if p.used() {
+		return fmt.Errorf("%w (%s: %w): check its address in %s, or list the server in NO_PROXY", errProxy, p.address, err, p.origin)
 	}
 	return fmt.Errorf("%w (%w): check that the server runs and that no firewall blocks the port", errUnreachable, err)
 }
 
 // open turns a connection to the first hop into one to the server.
 func (p proxy) open(conn net.Conn, server string) (net.Conn, error) {
-	if p.url == nil {
+	if !p.used() {
 		return conn, nil
 	}
-	if p.url.Scheme == "https" {
-		conn = tls.Client(conn, &tls.Config{ServerName: p.url.Hostname()})
+	if p.secure {
+		host, _, _ := net.SplitHostPort(p.address)
+		conn = tls.Client(conn, &tls.Config{ServerName: host})
 	}
 	request := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: server}, Host: server, Header: http.Header{}}
-	if user := p.url.User; user != nil {
-		password, _ := user.Password()
-		request.Header.Set("Proxy-Authorization",
-			"Basic "+base64.StdEncoding.EncodeToString([]byte(user.Username()+":"+password)))
+	if len(p.logins) > 0 {
+		request.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(p.logins[0])))
 	}
 	// Nothing follows the answer, because in TLS the client speaks first.
 	response, _, err := exchange(conn, request)
@@ -70,10 +68,21 @@ func (p proxy) open(conn net.Conn, server string) (net.Conn, error) {
 	case err != nil:
 		return nil, p.unreachable(err)
 	case response.StatusCode == http.StatusProxyAuthRequired:
-		return nil, fmt.Errorf("%w: it wants a user name and password, as in http://USER:PASSWORD@%s", errProxy, p.url.Host)
+		return nil, p.refusedLogin(response.Header.Values("Proxy-Authenticate"))
 	case response.StatusCode/100 != 2:
 		return nil, fmt.Errorf("%w (%s): have it allow the server's port, or run the server on port 443",
 			errProxy, statusOf(response))
 	}
 	return conn, nil
+}
+
+func (p proxy) refusedLogin(offered []string) error {
+	basic := func(scheme string) bool { return strings.Contains(strings.ToLower(scheme), "basic") }
+	switch {
+	case len(offered) > 0 && !slices.ContainsFunc(offered, basic):
+		return fmt.Errorf("%w, by a method other than Basic, such as NTLM or Kerberos: have it let this machine through without one", errLogin)
+	case len(p.logins) > 0:
+		return fmt.Errorf("%w, and refuses those in %s", errLogin, p.origin)
+	}
+	return fmt.Errorf("%w: put them in %s, as in http://USER:PASSWORD@%s", errLogin, p.origin, p.address)
 }

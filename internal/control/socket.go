@@ -34,14 +34,15 @@ const (
 	// one ping serves both ends.
 	peerIdle   = 5 * time.Second
 	serverIdle = 8 * time.Second
-	// deadAfter leaves a ping time for several retransmissions at a 700 ms round trip.
-	deadAfter = 15 * time.Second
+	// deadAfter is the least silence that ends a connection. A far one gets
+	// more, up to longestSilence.
+	deadAfter, longestSilence = 15 * time.Second, time.Minute
 )
 
 // Why a connection ended.
 var (
 	errClosed = fmt.Errorf("the connection was closed: %w", net.ErrClosed)
-	errSilent = errors.New("nothing came from the other end for 15 s")
+	errSilent = errors.New("the other end has fallen silent")
 	errFlood  = errors.New("the other end sends too much")
 	errSlow   = errors.New("the other end does not read what it is sent")
 )
@@ -61,6 +62,8 @@ type watchedConn struct {
 	// allowance, if set, is in bytes. A connection that exceeds it is cut.
 	allowance *rate.Limiter
 	flooded   atomic.Bool
+	// frames is nil on a peer, where the HTTP answer comes this way too.
+	frames *frameCheck
 }
 
 func watch(conn net.Conn) *watchedConn { return &watchedConn{Conn: conn, opened: time.Now()} }
@@ -72,6 +75,9 @@ func (c *watchedConn) Read(p []byte) (int, error) {
 	}
 	if !c.charge(n) {
 		return 0, errFlood
+	}
+	if c.frames != nil && !c.frames.admits(p[:n]) {
+		return 0, errOversized
 	}
 	return n, err
 }
@@ -111,6 +117,9 @@ type socket struct {
 	ws   *websocket.Conn
 	wire *watchedConn
 	idle time.Duration
+	way  Way
+	// roundTrip is the latest measured, as a time.Duration, or 0.
+	roundTrip atomic.Int64
 
 	life      context.Context
 	end       context.CancelCauseFunc
@@ -141,13 +150,14 @@ func (s *socket) check() {
 		s.keepalive.Reset(s.idle - silence)
 		return
 	}
-	if silence >= deadAfter {
+	limit := min(max(deadAfter, s.idle+lossyRoundTrips*s.RoundTrip()), longestSilence)
+	if silence >= limit {
 		s.fail(errSilent)
 		return
 	}
-	ctx, cancel := context.WithTimeout(s.life, deadAfter-silence)
+	ctx, cancel := context.WithTimeout(s.life, limit-silence)
 	defer cancel()
-	if s.ws.Ping(ctx) != nil && ctx.Err() == nil {
+	if _, err := s.Ping(ctx); err != nil && ctx.Err() == nil {
 		// The ping could not be sent, and the reader is about to learn why.
 		s.keepalive.Reset(time.Second)
 		return
@@ -215,8 +225,16 @@ func (s *socket) Ping(ctx context.Context) (time.Duration, error) {
 	if err := s.ws.Ping(ctx); err != nil {
 		return 0, fmt.Errorf("no answer to a ping: %w", err)
 	}
-	return time.Since(start), nil
+	took := time.Since(start)
+	s.roundTrip.Store(int64(took))
+	return took, nil
 }
+
+// RoundTrip is the latest that a ping or the dialling has measured, or 0.
+func (s *socket) RoundTrip() time.Duration { return time.Duration(s.roundTrip.Load()) }
+
+// Way says how a node has reached the server.
+func (s *socket) Way() Way { return s.way }
 
 // CloseNow ends the connection at once, and drops what is queued. It never blocks.
 func (s *socket) CloseNow() { s.fail(errClosed) }

@@ -12,13 +12,14 @@ import (
 	"net"
 	"slices"
 	"time"
-
-	"charms/protocol"
 )
 
 // pinnedMark is offered by peers as an ALPN name, and never chosen. It asks a
 // server that also has an ordinary certificate for the key in the invite.
 const pinnedMark = "charms-pinned"
+
+// keyName is the subject and the issuer of what NewKey makes.
+const keyName = "CHARMS server"
 
 // NewKey makes a server's key and self-signed certificate, as one PEM file.
 func NewKey() ([]byte, error) {
@@ -28,7 +29,7 @@ func NewKey() ([]byte, error) {
 		return nil, err
 	}
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: "CHARMS server"},
+		Subject: pkix.Name{CommonName: keyName},
 		// Peers trust the key, whatever their clocks say. The end is RFC 5280's "never".
 		NotBefore:   time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC),
 		NotAfter:    time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC),
@@ -72,38 +73,4 @@ func ServerTLS(pinned tls.Certificate, ordinary *tls.Certificate) *tls.Config {
 			return ordinary, nil
 		},
 	}
-}
-
-func (o Options) clientTLS(host string) *tls.Config {
-	return &tls.Config{
-		ServerName: host,
-		MinVersion: tls.VersionTLS12,
-		NextProtos: []string{"http/1.1", pinnedMark},
-		// Without a post-quantum share, the hello is cheap and fits one packet on any path.
-		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256},
-		// The usual check is replaced by verify, not dropped.
-		InsecureSkipVerify: true,
-		VerifyConnection:   func(state tls.ConnectionState) error { return o.verify(host, state.PeerCertificates) },
-	}
-}
-
-func (o Options) verify(host string, chain []*x509.Certificate) error {
-	if len(chain) == 0 {
-		return ErrFingerprint
-	}
-	if protocol.FingerprintOf(chain[0]) == o.Fingerprint {
-		return nil
-	}
-	if !o.SystemRoots {
-		return fmt.Errorf("%w: ask for a new invite or, if this network inspects TLS, try --system-roots", ErrFingerprint)
-	}
-	intermediates := x509.NewCertPool()
-	for _, certificate := range chain[1:] {
-		intermediates.AddCert(certificate)
-	}
-	_, err := chain[0].Verify(x509.VerifyOptions{DNSName: host, Roots: o.roots, Intermediates: intermediates})
-	if err != nil {
-		return fmt.Errorf("%w, and this system does not trust its certificate (%w)", ErrFingerprint, err)
-	}
-	return nil
 }

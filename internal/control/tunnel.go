@@ -65,8 +65,7 @@ type batch struct {
 func newTunnel(s *socket) *Tunnel {
 	t := &Tunnel{socket: s, inbox: make(chan frame, tunnelInbox), wake: make(chan struct{}, 1)}
 	s.ws.SetReadLimit(maxMessage)
-	limitUnsent(s.wire.transport(), kernelBacklog)
-	go t.write()
+	go t.write(limitUnsent(s.wire.transport(), kernelBacklog))
 	go func() {
 		defer close(t.inbox)
 		s.readAll(t.handle)
@@ -114,8 +113,9 @@ func (t *Tunnel) pop() (first batch) {
 	return first
 }
 
-func (t *Tunnel) write() {
+func (t *Tunnel) write(awaitRoom func()) {
 	for t.life.Err() == nil {
+		awaitRoom()
 		t.out.Lock()
 		t.dropStale(time.Now())
 		next := t.pop()
