@@ -28,7 +28,7 @@ func (s *server) lastResortInvite(ctx context.Context) (string, error) {
 	path := filepath.Join(s.config.Data, lastResortFile)
 	kept, ok := s.readInvite(ctx, path)
 	if !ok {
-		invite, secret, err := s.store.CreateInvite(ctx, actor, store.Invite{Role: protocol.RoleLastResort, Note: "for the peer that runs beside the server"})
+		invite, secret, err := s.store.LastResortInvite(ctx, actor)
 		if err != nil {
 			return "", err
 		}
@@ -40,6 +40,8 @@ func (s *server) lastResortInvite(ctx context.Context) (string, error) {
 		if err := statedir.WriteFile(path, data); err != nil {
 			return "", err
 		}
+	} else if err := s.store.KeepLastResortInvite(ctx, kept.ID); err != nil {
+		s.log.Warn("the last resort's invite is not marked as this server's until the next start", "cause", err)
 	}
 	inside := netip.AddrPortFrom(s.addresses.inside(), s.port).String()
 	others := slices.DeleteFunc(slices.Clone(*s.servers.Load()), func(server string) bool { return server == inside })

@@ -144,10 +144,10 @@ func (d *database) draft(ctx context.Context, dir string) (path string, err erro
 }
 
 func markStopped(ctx context.Context, tx *sql.Tx) error {
-	if _, err := tx.ExecContext(ctx, "UPDATE leader SET running = 0"); err != nil {
+	if _, err := tx.ExecContext(ctx, "UPDATE leader SET running = 0; UPDATE invites SET server = NULL"); err != nil {
 		return err
 	}
-	return errors.Join(clearLiveTables(ctx, tx), closeHistory(ctx, tx))
+	return errors.Join(noteContacts(ctx, tx), clearLiveTables(ctx, tx), closeHistory(ctx, tx))
 }
 
 // upload copies a SQLite file into an empty PostgreSQL database.

@@ -22,7 +22,10 @@ type viewContents struct{ Columns, Rows []string }
 
 func lastingContents(t *testing.T, s *Store) contents {
 	all := contents{}
-	for _, view := range []string{"v_invites", "v_schedule", "v_bookings", "v_events", "v_session_history", "v_quality", "v_traffic", "v_audience"} {
+	for _, view := range []string{
+		"v_invites", "v_schedule", "v_bookings", "v_events", "v_session_history", "v_quality", "v_traffic", "v_audience",
+		"v_tags", "v_sources", "v_rehearsals", "v_rehearsal_hosts", "v_attendance", "v_alerts", "v_deliveries",
+	} {
 		columns, rows := table(t, s.reader, "SELECT * FROM "+view)
 		all[view] = viewContents{columns, rows}
 	}
@@ -135,11 +138,14 @@ type fixture struct {
 	Views       contents
 }
 
+// releasedVersions are the values that schemaVersion has had in releases.
+var releasedVersions = []int{1}
+
 // Every version must open the databases of all versions before it, and its
-// own, whole. The fixture of a new schemaVersion is written by the first run.
+// own, whole. A release adds to releasedVersions, and the next run writes its fixture.
 func TestFixtures(t *testing.T) {
 	t.Parallel()
-	for version := 1; version <= schemaVersion; version++ {
+	for _, version := range releasedVersions {
 		dir := filepath.Join("testdata", "v"+strconv.Itoa(version))
 		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) && version == schemaVersion {
 			writeFixture(t, dir)

@@ -18,13 +18,13 @@ const (
 )
 
 // Change tells the leading server that an admin has acted, from whichever
-// process. One field is set.
+// process. At most one field is set.
 type Change struct {
 	// Node was renamed, drained, revoked or given footprints.
 	Node protocol.NodeID
 	// Ended is a stream to take off the air, and Resumed one to let back on.
 	Ended, Resumed protocol.StreamName
-	// Schedule is set when an event was scheduled or cancelled, or the wall clock has jumped.
+	// Schedule is set when the events or their bookings have changed, or the wall clock has jumped.
 	Schedule bool
 
 	id int64
@@ -36,16 +36,7 @@ func (s *Store) announce(ctx context.Context, c Change, do func(context.Context,
 		if err := do(ctx, tx); err != nil {
 			return err
 		}
-		id, err := nextID(ctx, tx, "changes")
-		if err != nil {
-			return err
-		}
-		if _, err := tx.ExecContext(ctx, "DELETE FROM changes WHERE id <= $1", id-keptChanges); err != nil {
-			return err
-		}
-		_, err = tx.ExecContext(ctx, "INSERT INTO changes (id, node_id, ended, resumed, schedule) VALUES ($1, $2, $3, $4, $5)",
-			id, c.Node, c.Ended, c.Resumed, flag(c.Schedule))
-		return err
+		return noteChange(ctx, tx, c)
 	})
 	select {
 	case s.changed <- struct{}{}:
@@ -53,6 +44,22 @@ func (s *Store) announce(ctx context.Context, c Change, do func(context.Context,
 	}
 	return err
 }
+
+func noteChange(ctx context.Context, tx *sql.Tx, c Change) error {
+	id, err := nextID(ctx, tx, "changes")
+	if err != nil {
+		return err
+	}
+	if _, err := tx.ExecContext(ctx, "DELETE FROM changes WHERE id <= $1", id-keptChanges); err != nil {
+		return err
+	}
+	_, err = tx.ExecContext(ctx, "INSERT INTO changes (id, node_id, ended, resumed, schedule) VALUES ($1, $2, $3, $4, $5)",
+		id, c.Node, c.Ended, c.Resumed, flag(c.Schedule))
+	return err
+}
+
+// Watched rises with each Change that Watch has applied, so that a reader can tell when to read again.
+func (s *Store) Watched() int64 { return s.watched.Load() }
 
 // EndStream asks the leading server to take a stream off the air.
 func (s *Store) EndStream(ctx context.Context, by Actor, stream protocol.StreamName) error {
@@ -119,7 +126,10 @@ func (s *Store) applyChanges(ctx context.Context, apply func(context.Context, Ch
 	if err != nil {
 		return err
 	}
-	for _, c := range changes {
+	for i, c := range changes {
+		if c.Schedule && i+1 < len(changes) && changes[i+1].Schedule {
+			continue // a crowd of joins needs the schedule read once
+		}
 		if err := apply(ctx, c); err != nil {
 			return err
 		}

@@ -82,11 +82,7 @@ func (m *mirrored[K, R]) settle(edits []edit) []edit {
 		if err := d.deleteRows(ctx, tx, m.name, key, gone); err != nil {
 			return err
 		}
-		var sets []string
-		for _, column := range m.columns[m.keys:] {
-			sets = append(sets, column+" = excluded."+column)
-		}
 		return d.insertRows(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s)", m.name, strings.Join(m.columns, ", ")),
-			fmt.Sprintf("ON CONFLICT (%s) DO UPDATE SET %s", key, strings.Join(sets, ", ")), changed)
+			replacing(key, strings.Join(m.columns[m.keys:], " ")), changed)
 	})
 }

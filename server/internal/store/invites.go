@@ -19,8 +19,11 @@ type Invite struct {
 	Role protocol.NodeRole `json:"role"`
 	// Streams are those that its nodes may publish and receive; none means all.
 	Streams []protocol.StreamName `json:"streams,omitempty"`
-	Note    string                `json:"note"`
-	Created time.Time             `json:"created"`
+	// Name is given to the nodes that join by it, and so are Tags.
+	Name    string    `json:"name,omitempty"`
+	Tags    []Tag     `json:"tags,omitempty"`
+	Note    string    `json:"note"`
+	Created time.Time `json:"created"`
 	// Expires is zero for an invite that never does.
 	Expires time.Time `json:"expires,omitzero"`
 	// MaxUses is 0 for an invite that any number of nodes may use.
@@ -53,36 +56,39 @@ func (i Invite) State(now time.Time) InviteState {
 	return InviteOpen
 }
 
-const selectInvites = "SELECT id, role, streams, note, created_at, expires_at, max_uses, uses, revoked FROM invites "
+const selectInvites = "SELECT id, role, streams, note, created_at, expires_at, max_uses, uses, revoked, name, tags FROM invites "
 
 func scanInvite(row scanner) (i Invite, err error) {
-	err = row.Scan(&i.ID, &i.Role, asJSON(&i.Streams), &i.Note, stamp{&i.Created}, stamp{&i.Expires}, &i.MaxUses, &i.Uses, &i.Revoked)
+	err = row.Scan(&i.ID, &i.Role, asJSON(&i.Streams), &i.Note, stamp{&i.Created}, stamp{&i.Expires}, &i.MaxUses, &i.Uses, &i.Revoked, &i.Name, asJSON(&i.Tags))
 	return i, err
 }
 
-// CreateInvite stores an invite with the Role, Streams, Note, Expires and
-// MaxUses of the given one. Its secret cannot be had again.
+// CreateInvite stores an invite with the Role, Streams, Name, Tags, Note,
+// Expires and MaxUses of the given one. Its secret cannot be had again.
 func (s *Store) CreateInvite(ctx context.Context, by Actor, invite Invite) (Invite, protocol.Secret, error) {
 	secret := newSecret()
-	invite.Created, invite.Uses, invite.Revoked = now(), 0, false
-	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
-		id, err := nextID(ctx, tx, "invites")
-		if err != nil {
-			return err
-		}
-		invite.ID = InviteID(id)
-		_, err = tx.ExecContext(ctx, `INSERT INTO invites (id, secret_hash, role, streams, note, created_at, expires_at, max_uses, uses, revoked)
-			VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, 0)`,
-			id, hash(secret), invite.Role, asJSON(&invite.Streams), clean(invite.Note), at(invite.Created), at(invite.Expires), invite.MaxUses)
-		if err != nil {
-			return err
-		}
-		return logEvent(ctx, tx, Event{Kind: kindInviteCreated, Actor: by, Detail: fmt.Sprintf("invite %d, for a %s", id, invite.Role)})
-	})
+	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) error { return addInvite(ctx, tx, by, &invite, secret) })
 	if err != nil {
 		return Invite{}, "", err
 	}
 	return invite, secret, nil
+}
+
+// addInvite stores an invite, and fills in the rest of it.
+func addInvite(ctx context.Context, tx *sql.Tx, by Actor, invite *Invite, secret protocol.Secret) error {
+	id, err := nextID(ctx, tx, "invites")
+	if err != nil {
+		return err
+	}
+	invite.ID, invite.Created, invite.Uses, invite.Revoked = InviteID(id), now(), 0, false
+	_, err = tx.ExecContext(ctx, `INSERT INTO invites (id, secret_hash, role, streams, note, created_at, expires_at, max_uses, uses, revoked, name, tags)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, 0, $9, $10)`,
+		id, hash(secret), invite.Role, asJSON(&invite.Streams), clean(invite.Note), at(invite.Created), at(invite.Expires), invite.MaxUses,
+		invite.Name, asJSON(&invite.Tags))
+	if err != nil {
+		return err
+	}
+	return logEvent(ctx, tx, Event{Kind: kindInviteCreated, Actor: by, Detail: fmt.Sprintf("invite %d, for a %s", id, invite.Role)})
 }
 
 // Invites returns all invites, the newest first.
@@ -101,11 +107,15 @@ func (s *Store) RevokeInvite(ctx context.Context, by Actor, id InviteID) error {
 		if err != nil || invite.Revoked {
 			return err
 		}
-		if _, err := tx.ExecContext(ctx, "UPDATE invites SET revoked = 1 WHERE id = $1", id); err != nil {
-			return err
-		}
-		return logEvent(ctx, tx, Event{Kind: kindInviteRevoked, Actor: by, Detail: fmt.Sprintf("invite %d", id)})
+		return revokeInvite(ctx, tx, by, id)
 	})
+}
+
+func revokeInvite(ctx context.Context, tx *sql.Tx, by Actor, id InviteID) error {
+	if _, err := tx.ExecContext(ctx, "UPDATE invites SET revoked = 1 WHERE id = $1", id); err != nil {
+		return err
+	}
+	return logEvent(ctx, tx, Event{Kind: kindInviteRevoked, Actor: by, Detail: fmt.Sprintf("invite %d", id)})
 }
 
 // usableInvite finds the invite with this secret, if it lets a node act in the role.

@@ -92,7 +92,7 @@ func (s *Store) trade(ctx context.Context, hello protocol.Hello, cookie protocol
 }
 
 func nodeByCookie(ctx context.Context, q querier, cookie protocol.Secret) (Node, error) {
-	return scanNode(q.QueryRowContext(ctx, selectNodes+"WHERE cookie_hash = $1", hash(cookie)))
+	return scanNode(q.QueryRowContext(ctx, selectNodes+"AND cookie_hash = $1", hash(cookie)))
 }
 
 func addNode(ctx context.Context, tx *sql.Tx, hello protocol.Hello, cookie protocol.Secret, from netip.Addr) (Node, error) {
@@ -100,18 +100,29 @@ func addNode(ctx context.Context, tx *sql.Tx, hello protocol.Hello, cookie proto
 	if err != nil {
 		return Node{}, err
 	}
+	if invite.Role == protocol.RoleLastResort {
+		if n, err := adoptLastResort(ctx, tx, invite, cookie); !errors.Is(err, sql.ErrNoRows) {
+			return n, err
+		}
+	}
 	id, err := nextID(ctx, tx, "nodes")
 	if err != nil {
 		return Node{}, err
 	}
-	n := Node{ID: protocol.NodeID(id), Role: invite.Role, Streams: invite.Streams, Invite: invite.ID, Joined: now(), wish: hello.Name}
+	n := Node{ID: protocol.NodeID(id), Role: invite.Role, Streams: invite.Streams, Tags: invite.Tags, Invite: invite.ID, Joined: now(), wish: hello.Name}
+	if invite.Name != "" {
+		n.wish, n.named = invite.Name, true
+	}
 	if n.Name, err = freeName(ctx, tx, n); err != nil {
 		return Node{}, err
 	}
-	_, err = tx.ExecContext(ctx, `INSERT INTO nodes (id, cookie_hash, name, name_key, wish, role, streams, invite_id, joined_at)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-		n.ID, hash(cookie), n.Name, nameKey(n.Name), n.wish, n.Role, asJSON(&n.Streams), n.Invite, at(n.Joined))
+	_, err = tx.ExecContext(ctx, `INSERT INTO nodes (id, cookie_hash, name, name_key, wish, role, streams, invite_id, joined_at, named, tags)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`,
+		n.ID, hash(cookie), n.Name, nameKey(n.Name), n.wish, n.Role, asJSON(&n.Streams), n.Invite, at(n.Joined), flag(n.named), asJSON(&n.Tags))
 	if err != nil {
+		return Node{}, err
+	}
+	if err := rebook(ctx, tx); err != nil {
 		return Node{}, err
 	}
 	detail := fmt.Sprintf("as a %s, by invite %d", n.Role, n.Invite)
@@ -229,6 +240,10 @@ func updateOnJoin(ctx context.Context, tx *sql.Tx, id protocol.NodeID, hello pro
 			return n, err
 		}
 		n.Role, n.Streams, n.Invite = invite.Role, invite.Streams, invite.ID
+		n.Tags = mergeTags(n.Tags, invite.Tags)
+		if err := rebook(ctx, tx); err != nil {
+			return n, err
+		}
 		detail := fmt.Sprintf("again, as a %s, by invite %d", n.Role, n.Invite)
 		if err := logEvent(ctx, tx, Event{Kind: kindAdmitted, Node: id, Detail: detail}); err != nil {
 			return n, err

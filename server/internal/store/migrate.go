@@ -13,8 +13,8 @@ import (
 )
 
 // schemaVersion is the number of the last file in migrations. A released file
-// never changes: add the next, and a fixture of the old version to testdata.
-const schemaVersion = 1
+// never changes: add the next. A release adds a fixture of its version to testdata.
+const schemaVersion = 2
 
 // versionTable is where goose notes the migrations that it has applied.
 const versionTable = "charms_version"
@@ -24,6 +24,9 @@ var migrationFiles embed.FS
 
 // durableTables hold what the server has confirmed and cannot learn again.
 var durableTables = []string{"settings", "servers", "invites", "nodes", "schedule", "bookings"}
+
+// termTables hold what has been learned of events, and came with version 2.
+var termTables = []string{"sources", "narrow_links", "rehearsals", "attendance"}
 
 // prepare makes sure that the database is ours and of this version. Nothing is
 // written to one that is refused.
@@ -147,6 +150,15 @@ func (d *database) script(version int64) (string, error) {
 		},
 		"time": func(ms string) string {
 			return either("datetime("+ms+" / 1000, 'unixepoch')", "to_timestamp("+ms+" / 1000)")
+		},
+		"minutes": func(us string) string { return "CAST((" + us + " + 3000000) / 6000000 AS DOUBLE PRECISION) / 10" },
+		// each is a table of a JSON list's items, in the column "value".
+		"each": func(list string) string {
+			return either("json_each("+list+")", "json_array_elements_text(CAST("+list+" AS JSON))")
+		},
+		// replaceView keeps what an admin has granted on the view, or built on it. Columns can only be appended.
+		"replaceView": func(name string) string {
+			return either("DROP VIEW "+name+"; CREATE VIEW "+name, "CREATE OR REPLACE VIEW "+name)
 		},
 		"ms": func(us string) string { return "CAST(" + us + " AS DOUBLE PRECISION) / 1000" },
 	}).ParseFS(migrationFiles, "migrations/"+name)

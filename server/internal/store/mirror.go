@@ -132,7 +132,7 @@ func (t *term) flush(ctx context.Context, picture *live.Picture, running bool) e
 			return err
 		}
 		if afresh {
-			if err := clearLiveTables(ctx, tx); err != nil {
+			if err := errors.Join(noteContacts(ctx, tx), clearLiveTables(ctx, tx)); err != nil {
 				return err
 			}
 		}
@@ -161,7 +161,7 @@ func (t *term) flush(ctx context.Context, picture *live.Picture, running bool) e
 // leader that was frozen thus cannot overwrite its successor's picture.
 func (t *term) hold(ctx context.Context, tx *sql.Tx, running bool) error {
 	if !t.claimed {
-		if err := closeHistory(ctx, tx); err != nil {
+		if err := errors.Join(closeHistory(ctx, tx), noteContacts(ctx, tx), clearLiveTables(ctx, tx)); err != nil {
 			return err
 		}
 		if _, err := tx.ExecContext(ctx, "UPDATE leader SET term = $1, started_at = $2", t.id, at(now())); err != nil {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"charms/protocol"
@@ -23,12 +24,19 @@ type Node struct {
 	Streams []protocol.StreamName `json:"streams,omitempty"`
 	// Footprints are the prefixes that it covers besides its own public address.
 	Footprints []netip.Prefix `json:"footprints,omitempty"`
-	Drained    bool           `json:"drained"`
-	Revoked    bool           `json:"revoked"`
-	Invite     InviteID       `json:"invite"`
-	Joined     time.Time      `json:"joined"`
+	// Domains are DNS suffixes. It also covers the addresses whose names end in one.
+	Domains []string  `json:"domains,omitempty"`
+	Tags    []Tag     `json:"tags,omitempty"`
+	Drained bool      `json:"drained"`
+	Revoked bool      `json:"revoked"`
+	Invite  InviteID  `json:"invite"`
+	Joined  time.Time `json:"joined"`
 	// Uplink is the last that was known, or 0.
 	Uplink protocol.Rate `json:"uplink_bps"`
+	// Software is the version that it last ran.
+	Software string `json:"software,omitempty"`
+	// LastContact is when its last connection ended, or zero.
+	LastContact time.Time `json:"last_contact,omitzero"`
 
 	// wish is the name that the peer last asked for.
 	wish string
@@ -46,17 +54,23 @@ func (n Node) Allows(stream protocol.StreamName) bool {
 	return len(n.Streams) == 0 || slices.Contains(n.Streams, stream)
 }
 
-const selectNodes = `SELECT id, name, role, streams, footprints, drained, revoked, invite_id, joined_at, coalesce(uplink, 0), wish, named
-	FROM nodes LEFT JOIN measurements ON node_id = id `
+// Plays reports whether the node can be booked.
+func (n Node) Plays() bool {
+	return !n.Revoked && (n.Role == protocol.RoleHost || n.Role == protocol.RoleRelayer)
+}
+
+const selectNodes = `SELECT id, name, role, streams, footprints, drained, revoked, invite_id, joined_at, coalesce(uplink, 0), wish, named,
+	domains, tags, coalesce(software, ''), left_at
+	FROM nodes LEFT JOIN measurements m ON m.node_id = id LEFT JOIN sightings s ON s.node_id = id WHERE deleted = 0 `
 
 func scanNode(row scanner) (n Node, err error) {
 	err = row.Scan(&n.ID, &n.Name, &n.Role, asJSON(&n.Streams), asJSON(&n.Footprints), &n.Drained, &n.Revoked,
-		&n.Invite, stamp{&n.Joined}, &n.Uplink, &n.wish, &n.named)
+		&n.Invite, stamp{&n.Joined}, &n.Uplink, &n.wish, &n.named, asJSON(&n.Domains), asJSON(&n.Tags), &n.Software, stamp{&n.LastContact})
 	return n, err
 }
 
 func nodeByID(ctx context.Context, q querier, id protocol.NodeID) (Node, error) {
-	n, err := scanNode(q.QueryRowContext(ctx, selectNodes+"WHERE id = $1", id))
+	n, err := scanNode(q.QueryRowContext(ctx, selectNodes+"AND id = $1", id))
 	if errors.Is(err, sql.ErrNoRows) {
 		err = fail(ErrNotFound, "there is no node %d: \"charms-server node list\" shows them", id)
 	}
@@ -65,9 +79,9 @@ func nodeByID(ctx context.Context, q querier, id protocol.NodeID) (Node, error) 
 
 func saveNode(ctx context.Context, tx *sql.Tx, n Node) error {
 	_, err := tx.ExecContext(ctx, `UPDATE nodes SET name = $1, name_key = $2, wish = $3, named = $4, role = $5, streams = $6,
-		invite_id = $7, footprints = $8, drained = $9, revoked = $10 WHERE id = $11`,
+		invite_id = $7, footprints = $8, drained = $9, revoked = $10, domains = $11, tags = $12 WHERE id = $13`,
 		n.Name, nameKey(n.Name), n.wish, flag(n.named), n.Role, asJSON(&n.Streams),
-		n.Invite, asJSON(&n.Footprints), flag(n.Drained), flag(n.Revoked), n.ID)
+		n.Invite, asJSON(&n.Footprints), flag(n.Drained), flag(n.Revoked), asJSON(&n.Domains), asJSON(&n.Tags), n.ID)
 	return err
 }
 
@@ -79,14 +93,14 @@ func (s *Store) Node(ctx context.Context, id protocol.NodeID) (Node, error) {
 
 // NodeByName returns one node, whatever the case of its name, or ErrNotFound.
 func (s *Store) NodeByName(ctx context.Context, name string) (Node, error) {
-	n, err := scanNode(s.reader.QueryRowContext(ctx, selectNodes+"WHERE name_key = $1", nameKey(clean(name))))
+	n, err := scanNode(s.reader.QueryRowContext(ctx, selectNodes+"AND name_key = $1", nameKey(clean(name))))
 	if errors.Is(err, sql.ErrNoRows) {
 		err = fail(ErrNotFound, "there is no node named %q: \"charms-server node list\" shows them", name)
 	}
 	return n, s.explain(err)
 }
 
-// Nodes returns every node that has ever joined, by name.
+// Nodes returns every node that has joined and was not deleted, by name.
 func (s *Store) Nodes(ctx context.Context) ([]Node, error) {
 	nodes, err := list(ctx, s.reader, scanNode, selectNodes+"ORDER BY name_key")
 	return nodes, s.explain(err)
@@ -127,11 +141,11 @@ func (s *Store) RevokeNode(ctx context.Context, by Actor, id protocol.NodeID) er
 	})
 }
 
-// SetFootprints replaces the prefixes that a node covers.
-func (s *Store) SetFootprints(ctx context.Context, by Actor, id protocol.NodeID, prefixes []netip.Prefix) error {
+// SetFootprints replaces the prefixes and DNS suffixes that a node covers.
+func (s *Store) SetFootprints(ctx context.Context, by Actor, id protocol.NodeID, prefixes []netip.Prefix, domains ...string) error {
 	return s.changeNode(ctx, by, id, kindFootprints, func(_ context.Context, _ *sql.Tx, n *Node) (string, error) {
-		n.Footprints = prefixes
-		return fmt.Sprint(prefixes), nil
+		n.Footprints, n.Domains = prefixes, domains
+		return strings.TrimSuffix(fmt.Sprint(prefixes, domains), " []"), nil
 	})
 }
 

@@ -30,7 +30,7 @@ func newLiveTables() liveTables {
 		nodes: newMirrored[protocol.NodeID, nodeRow]("live_nodes", 1,
 			"node_id role online rtt relay uplink max_hosts hosts backups used capacity health viewers"),
 		sightings: newMirrored[protocol.NodeID, sightingRow]("sightings", 1,
-			"node_id since address software udp nat mapping filtering"),
+			"node_id since address software udp nat mapping filtering features"),
 		streams: newMirrored[protocol.StreamName, streamRow]("live_streams", 1,
 			"stream title tracks rate on_air since ended sources hosts waiting viewers depth"),
 		offers: newMirrored[nodeStream, offerRow]("live_offers", 2,
@@ -45,19 +45,43 @@ func newLiveTables() liveTables {
 
 func clearLiveTables(ctx context.Context, tx *sql.Tx) error {
 	_, err := tx.ExecContext(ctx, `DELETE FROM live_nodes; DELETE FROM live_streams; DELETE FROM live_offers;
-		DELETE FROM live_sessions; DELETE FROM live_waiting`)
+		DELETE FROM live_sessions; DELETE FROM live_waiting; DELETE FROM live_readiness`)
 	return err
+}
+
+// noteContacts takes the nodes that are shown as connected to have left when the server was last alive.
+func noteContacts(ctx context.Context, tx *sql.Tx) error {
+	_, err := tx.ExecContext(ctx, `UPDATE sightings SET left_at = (SELECT alive_at FROM leader)
+		WHERE node_id IN (SELECT node_id FROM live_nodes WHERE online = 1)`)
+	return err
+}
+
+// departures returns the edit that notes who has left since the last picture, if anyone has.
+func (t liveTables) departures(p *live.Picture) []edit {
+	var left [][]any
+	for id, was := range t.nodes.rows {
+		if was.row.online && !p.Online(id) {
+			left = append(left, []any{at(now()), id})
+		}
+	}
+	if left == nil {
+		return nil
+	}
+	return []edit{func(ctx context.Context, _ *database, tx *sql.Tx) error {
+		return execChunks(ctx, tx, "UPDATE sightings SET left_at = $1 WHERE node_id = $2", left, 1)
+	}}
 }
 
 // compare returns the edits that turn the last picture into this one.
 func (t liveTables) compare(p *live.Picture) []edit {
+	edits := t.departures(p)
 	for i := range p.Nodes {
 		n := &p.Nodes[i]
 		t.nodes.put(n.ID, nodeRow{
 			n.ID, n.Role, n.Online, n.Relay, n.RTT, n.Uplink, n.Load, n.Capacity, n.MaxHosts, n.Hosts, n.Backups, n.Viewers, n.Health,
 		})
 		if n.Online || n.Addr.IsValid() { // else it is known only by another's word
-			t.sightings.put(n.ID, sightingRow{n.ID, n.Since, n.Addr, n.Software, n.UDP, n.NAT, n.Mapping, n.Filtering})
+			t.sightings.put(n.ID, sightingRow{n.ID, n.Since, n.Addr, n.Software, n.UDP, n.NAT, n.Mapping, n.Filtering, featureWords(n.Features)})
 		}
 	}
 	for _, s := range p.Streams {
@@ -77,7 +101,7 @@ func (t liveTables) compare(p *live.Picture) []edit {
 		key := nodeStream{w.Host, w.Stream}
 		t.waiting.put(key, waitingRow{key, w.Since, w.Reason})
 	}
-	edits := t.nodes.settle(nil)
+	edits = t.nodes.settle(edits)
 	edits = t.sightings.settle(edits)
 	edits = t.streams.settle(edits)
 	edits = t.offers.settle(edits)
@@ -109,11 +133,20 @@ type sightingRow struct {
 	software           string
 	udp, nat           bool
 	mapping, filtering protocol.Behaviour
+	features           string
+}
+
+// featureWords puts spaces between the features, so that a row can be compared.
+func featureWords(features []protocol.Feature) (words string) {
+	for _, feature := range features {
+		words += string(feature) + " "
+	}
+	return words
 }
 
 func (r sightingRow) values() []any {
 	addr := sql.NullString{String: r.addr.Unmap().String(), Valid: r.addr.IsValid()}
-	return []any{r.id, at(r.since), addr, orNull(r.software), flag(r.udp), flag(r.nat), orNull(r.mapping), orNull(r.filtering)}
+	return []any{r.id, at(r.since), addr, orNull(r.software), flag(r.udp), flag(r.nat), orNull(r.mapping), orNull(r.filtering), orNull(r.features)}
 }
 
 type streamRow struct {

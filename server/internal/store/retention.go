@@ -39,7 +39,7 @@ func (s *Store) tidy(ctx context.Context, now time.Time) error {
 	if sure, err := s.trustClock(ctx, now); err != nil || !sure {
 		return err
 	}
-	for _, old := range []struct{ table, time string }{{"events", "at"}, {"quality", "at"}, {"session_history", "ended_at"}} {
+	for _, old := range []struct{ table, time string }{{"events", "at"}, {"quality", "at"}, {"session_history", "ended_at"}, {"alerts", "cleared_at"}, {"deliveries", "created_at"}} {
 		err := s.repeat(ctx, func(ctx context.Context, tx *sql.Tx) (bool, error) {
 			result, err := tx.ExecContext(ctx, "DELETE FROM "+old.table+" WHERE id IN (SELECT id FROM "+old.table+" WHERE "+old.time+" < $1 LIMIT $2)",
 				at(now.Add(-s.retention)), tidyRows)

@@ -54,6 +54,15 @@ func (d *database) insertRows(ctx context.Context, tx *sql.Tx, head, tail string
 	return d.execRows(ctx, tx, head+" VALUES ", " "+tail, rows)
 }
 
+// replacing returns the tail of an insert that overwrites some columns, given with spaces between, where the key exists.
+func replacing(key, columns string) string {
+	var sets []string
+	for column := range strings.FieldsSeq(columns) {
+		sets = append(sets, column+" = excluded."+column)
+	}
+	return "ON CONFLICT (" + key + ") DO UPDATE SET " + strings.Join(sets, ", ")
+}
+
 // deleteRows deletes the rows whose key columns have the given values.
 func (d *database) deleteRows(ctx context.Context, tx *sql.Tx, table, key string, keys [][]any) error {
 	head := "DELETE FROM " + table + " WHERE (" + key + ")"

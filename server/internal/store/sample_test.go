@@ -56,6 +56,7 @@ func fillSample(t testing.TB, s *Store) (c credentials) {
 	term := newTerm(s, 1)
 	recordSample(term.Mirror)
 	term.show(t, samplePicture())
+	fillTerm(t, s)
 	return c
 }
 

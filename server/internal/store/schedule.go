@@ -2,9 +2,7 @@ package store
 
 import (
 	"context"
-	"database/sql"
-	"errors"
-	"fmt"
+	"slices"
 	"time"
 
 	"charms/protocol"
@@ -21,8 +19,17 @@ type Scheduled struct {
 	Stream      protocol.StreamName `json:"stream"`
 	Start       time.Time           `json:"start"`
 	End         time.Time           `json:"end"`
-	// Hosts are booked for it, and sorted by name.
-	Hosts []BookedHost `json:"hosts"`
+	// Hosts are booked by name, and sorted by it. Tags and Everyone book more: ask Booked.
+	Hosts    []BookedHost `json:"hosts"`
+	Tags     []Tag        `json:"tags,omitempty"`
+	Everyone bool         `json:"everyone"`
+	// Series is shared by the events that one rule, Repeat, has made.
+	Series ScheduleID `json:"series,omitempty"`
+	Repeat string     `json:"repeat,omitempty"`
+	// Zone is the time zone in which it was scheduled, if one was named.
+	Zone string `json:"zone,omitempty"`
+	// Revision counts its changes.
+	Revision int `json:"-"`
 }
 
 // BookedHost is a node that is matched shortly before an event starts.
@@ -31,82 +38,107 @@ type BookedHost struct {
 	Name string          `json:"name"`
 }
 
-// ScheduleEvent adds an event. One that overlaps another of its stream is
-// refused with ErrConflict, since the end of either would cut the other off.
-func (s *Store) ScheduleEvent(ctx context.Context, by Actor, e Scheduled) (ScheduleID, error) {
-	var id int64
-	err := s.announce(ctx, Change{Schedule: true}, func(ctx context.Context, tx *sql.Tx) error {
-		var other string
-		err := tx.QueryRowContext(ctx, "SELECT title FROM schedule WHERE stream = $1 AND ends_at > $2 AND starts_at < $3 AND cancelled = 0 LIMIT 1",
-			e.Stream, at(e.Start), at(e.End)).Scan(&other)
-		if err == nil {
-			return fail(ErrConflict, "the stream %q is taken at that time by %q: choose another time or stream, or cancel that event", e.Stream, other)
-		}
-		if !errors.Is(err, sql.ErrNoRows) {
-			return err
-		}
-		if id, err = nextID(ctx, tx, "schedule"); err != nil {
-			return err
-		}
-		_, err = tx.ExecContext(ctx, "INSERT INTO schedule (id, title, description, stream, starts_at, ends_at, cancelled) VALUES ($1, $2, $3, $4, $5, $6, 0)",
-			id, e.Title, e.Description, e.Stream, at(e.Start), at(e.End))
-		if err != nil {
-			return err
-		}
-		rows := make([][]any, len(e.Hosts))
-		for i, host := range e.Hosts {
-			rows[i] = []any{id, host.ID}
-		}
-		if err := s.insertRows(ctx, tx, "INSERT INTO bookings (event_id, node_id)", "ON CONFLICT DO NOTHING", rows); err != nil {
-			return err
-		}
-		return logEvent(ctx, tx, Event{Kind: kindScheduled, Actor: by, Stream: e.Stream, Detail: fmt.Sprintf("event %d, %q", id, e.Title)})
-	})
-	if err != nil {
-		return 0, err
+// Booked returns those of the nodes that the event books. The view v_bookings is the same rule in SQL.
+func (e Scheduled) Booked(nodes []Node) (booked []Node) {
+	named := make(map[protocol.NodeID]bool, len(e.Hosts))
+	for _, host := range e.Hosts {
+		named[host.ID] = true
 	}
-	return ScheduleID(id), nil
+	for _, n := range nodes {
+		if named[n.ID] || n.Plays() && n.Allows(e.Stream) && e.Covers(n.Tags) {
+			booked = append(booked, n)
+		}
+	}
+	return booked
 }
 
-// CancelEvent takes an event off the programme.
-func (s *Store) CancelEvent(ctx context.Context, by Actor, id ScheduleID) error {
-	return s.announce(ctx, Change{Schedule: true}, func(ctx context.Context, tx *sql.Tx) error {
-		var title string
-		var stream protocol.StreamName
-		err := tx.QueryRowContext(ctx, "UPDATE schedule SET cancelled = 1 WHERE id = $1 AND cancelled = 0 RETURNING title, stream", id).Scan(&title, &stream)
-		if errors.Is(err, sql.ErrNoRows) {
-			return fail(ErrNotFound, "there is no event %d on the programme: \"charms-server event list\" shows them", id)
-		}
-		if err != nil {
-			return err
-		}
-		return logEvent(ctx, tx, Event{Kind: kindCancelled, Actor: by, Stream: stream, Detail: fmt.Sprintf("event %d, %q", id, title)})
-	})
+// Covers reports whether the event books whoever has these tags.
+func (e Scheduled) Covers(tags []Tag) bool {
+	return e.Everyone || slices.ContainsFunc(e.Tags, func(tag Tag) bool { return slices.Contains(tags, tag) })
 }
 
 // Schedule returns the events that end after the given time and were not
 // cancelled, the earliest first.
 func (s *Store) Schedule(ctx context.Context, after time.Time) ([]Scheduled, error) {
-	type booking struct {
-		event Scheduled
-		host  BookedHost
-	}
-	bookings, err := list(ctx, s.reader, func(row scanner) (b booking, err error) {
-		e := &b.event
-		err = row.Scan(&e.ID, &e.Title, &e.Description, &e.Stream, stamp{&e.Start}, stamp{&e.End}, &b.host.ID, &b.host.Name)
-		return b, err
-	}, `SELECT e.id, title, description, stream, starts_at, ends_at, coalesce(n.id, 0), coalesce(n.name, '')
-		FROM schedule e LEFT JOIN bookings b ON b.event_id = e.id LEFT JOIN nodes n ON n.id = b.node_id
-		WHERE ends_at > $1 AND cancelled = 0 ORDER BY starts_at, e.id, n.name_key`, after.UnixMilli())
-	events := []Scheduled{}
-	for _, b := range bookings {
-		if len(events) == 0 || events[len(events)-1].ID != b.event.ID {
-			b.event.Hosts = []BookedHost{}
-			events = append(events, b.event)
-		}
-		if last := &events[len(events)-1]; b.host.ID != 0 {
-			last.Hosts = append(last.Hosts, b.host)
-		}
-	}
+	events, err := eventsWithHosts(ctx, s.reader, "ends_at > $1", after.UnixMilli())
 	return events, s.explain(err)
+}
+
+// Programme is Schedule without the Hosts, of which a term may have very many.
+func (s *Store) Programme(ctx context.Context, after time.Time) ([]Scheduled, error) {
+	events, err := eventsWhere(ctx, s.reader, "ends_at > $1", after.UnixMilli())
+	return events, s.explain(err)
+}
+
+// Upcoming returns the events that are under way at some time between the two.
+func (s *Store) Upcoming(ctx context.Context, from, to time.Time) ([]Scheduled, error) {
+	events, err := eventsWithHosts(ctx, s.reader, "ends_at > $1 AND starts_at < $2", from.UnixMilli(), to.UnixMilli())
+	return events, s.explain(err)
+}
+
+// PastEvents returns the events that were over at a time, the latest first and without their Hosts.
+func (s *Store) PastEvents(ctx context.Context, now time.Time) ([]Scheduled, error) {
+	events, err := eventsWhere(ctx, s.reader, "ends_at <= $1", now.UnixMilli())
+	slices.Reverse(events)
+	return events, s.explain(err)
+}
+
+// Event returns one event that was not cancelled, or ErrNotFound.
+func (s *Store) Event(ctx context.Context, id ScheduleID) (Scheduled, error) {
+	event, err := eventByID(ctx, s.reader, id)
+	return event, s.explain(err)
+}
+
+// Series returns the events of a series, the earliest first and without their Hosts.
+func (s *Store) Series(ctx context.Context, series ScheduleID) ([]Scheduled, error) {
+	events, err := eventsWhere(ctx, s.reader, "series = $1", series)
+	return events, s.explain(err)
+}
+
+// NamedHosts counts the hosts that an event books by name.
+func (s *Store) NamedHosts(ctx context.Context, id ScheduleID) (count int, err error) {
+	err = s.reader.QueryRowContext(ctx, "SELECT count(*) FROM bookings WHERE event_id = $1", id).Scan(&count)
+	return count, s.explain(err)
+}
+
+func eventByID(ctx context.Context, q querier, id ScheduleID) (Scheduled, error) {
+	events, err := eventsWithHosts(ctx, q, "e.id = $1", id)
+	if err != nil {
+		return Scheduled{}, err
+	}
+	if len(events) == 0 {
+		return Scheduled{}, fail(ErrNotFound, "there is no event %d on the programme: \"charms-server event list\" shows them", id)
+	}
+	return events[0], nil
+}
+
+// eventsWhere returns the events that meet a condition and were not cancelled, the earliest first.
+func eventsWhere(ctx context.Context, q querier, condition string, args ...any) ([]Scheduled, error) {
+	return list(ctx, q, func(row scanner) (e Scheduled, err error) {
+		e.Hosts = []BookedHost{}
+		err = row.Scan(&e.ID, &e.Title, &e.Description, &e.Stream, stamp{&e.Start}, stamp{&e.End},
+			asJSON(&e.Tags), &e.Everyone, &e.Series, &e.Repeat, &e.Zone, &e.Revision)
+		return e, err
+	}, `SELECT id, title, description, stream, starts_at, ends_at, tags, everyone, coalesce(series, 0), rule, zone, revision
+		FROM schedule e WHERE cancelled = 0 AND `+condition+" ORDER BY starts_at, id", args...)
+}
+
+func eventsWithHosts(ctx context.Context, q querier, condition string, args ...any) ([]Scheduled, error) {
+	events, err := eventsWhere(ctx, q, condition, args...)
+	if err != nil {
+		return nil, err
+	}
+	byID := make(map[ScheduleID]*Scheduled, len(events))
+	for i := range events {
+		byID[events[i].ID] = &events[i]
+	}
+	_, err = list(ctx, q, func(row scanner) (id ScheduleID, err error) {
+		var host BookedHost
+		if err = row.Scan(&id, &host.ID, &host.Name); byID[id] != nil {
+			byID[id].Hosts = append(byID[id].Hosts, host)
+		}
+		return id, err
+	}, `SELECT e.id, n.id, n.name FROM schedule e JOIN bookings b ON b.event_id = e.id JOIN nodes n ON n.id = b.node_id
+		WHERE cancelled = 0 AND `+condition+" ORDER BY n.name_key", args...)
+	return events, err
 }

@@ -12,13 +12,15 @@ import (
 
 // The names of settings.
 const (
-	settingKey         = "server_key"
-	settingFingerprint = "fingerprint"
-	settingAdmin       = "admin_token_hash"
-	settingProgramme   = "programme"
-	settingEndings     = "ended_streams"
-	settingTidied      = "tidied_at"
-	settingHold        = "tidy_not_before"
+	settingKey           = "server_key"
+	settingFingerprint   = "fingerprint"
+	settingAdmin         = "admin_token_hash"
+	settingProgramme     = "programme"
+	settingEndings       = "ended_streams"
+	settingWebhook       = "webhook_url"
+	settingWebhookSecret = "webhook_secret"
+	settingTidied        = "tidied_at"
+	settingHold          = "tidy_not_before"
 )
 
 // setting returns "" for one that was never set.
@@ -104,6 +106,12 @@ func (s *Store) IsAdminToken(ctx context.Context, token protocol.Secret) (bool, 
 	defer cancel()
 	want, err := setting(ctx, s.reader, settingAdmin)
 	return subtle.ConstantTimeCompare([]byte(want), []byte(hash(token))) == 1, s.explain(err)
+}
+
+// CalendarKey returns what opens the calendar of a private programme. It changes with the admin token.
+func (s *Store) CalendarKey(ctx context.Context) (protocol.Secret, error) {
+	token, err := setting(ctx, s.reader, settingAdmin)
+	return protocol.Secret(hash(protocol.Secret("calendar " + token))[:32]), s.explain(err)
 }
 
 // ProgrammePublic reports whether visitors may see the programme without signing in.

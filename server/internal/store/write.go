@@ -50,6 +50,13 @@ func (s *Store) write(ctx context.Context, do func(context.Context, *sql.Tx) err
 	}
 }
 
+// writeBehind runs do in a transaction that does not wait for the disk, for what the leader writes over and over.
+func (s *Store) writeBehind(ctx context.Context, do func(context.Context, *sql.Tx) error) error {
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	return s.explain(s.transact(ctx, unsynced, do))
+}
+
 func (s *Store) commitJobs() {
 	for {
 		select {

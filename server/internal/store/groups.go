@@ -1,0 +1,118 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"slices"
+
+	"charms/protocol"
+)
+
+// Tag names a group of nodes that events can book. It is in lower case.
+type Tag string
+
+// TagNodes gives each node the tags that retag makes of its own.
+func (s *Store) TagNodes(ctx context.Context, by Actor, ids []protocol.NodeID, retag func(old []Tag) ([]Tag, error)) error {
+	return s.announce(ctx, Change{Schedule: true}, func(ctx context.Context, tx *sql.Tx) error {
+		for _, id := range ids {
+			n, err := nodeByID(ctx, tx, id)
+			if err != nil {
+				return err
+			}
+			if n.Tags, err = retag(n.Tags); err != nil {
+				return err
+			}
+			if err := saveNode(ctx, tx, n); err != nil {
+				return err
+			}
+			if err := logEvent(ctx, tx, Event{Kind: kindTagged, Actor: by, Node: id, Detail: fmt.Sprint(n.Tags)}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// mergeTags returns the tags of both lists, sorted and each once.
+func mergeTags(a, b []Tag) []Tag {
+	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b))))
+}
+
+// rebook tells the leader that a node's tags or rights have changed, if some event books by those.
+func rebook(ctx context.Context, tx *sql.Tx) error {
+	var affected bool
+	err := tx.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM schedule WHERE ends_at > $1 AND cancelled = 0 AND (everyone = 1 OR tags IS NOT NULL))",
+		at(now())).Scan(&affected)
+	if err != nil || !affected {
+		return err
+	}
+	return noteChange(ctx, tx, Change{Schedule: true})
+}
+
+// DeleteNode shuts a node out, takes it off every list and frees its name. History keeps that name.
+func (s *Store) DeleteNode(ctx context.Context, by Actor, id protocol.NodeID) error {
+	return s.announce(ctx, Change{Node: id}, func(ctx context.Context, tx *sql.Tx) error {
+		if _, err := nodeByID(ctx, tx, id); err != nil {
+			return err
+		}
+		// No name or hash holds a tab, so this key is free and matches nothing.
+		_, err := tx.ExecContext(ctx, "UPDATE nodes SET deleted = 1, revoked = 1, name_key = $1, cookie_hash = $1 WHERE id = $2", fmt.Sprint("\t", id), id)
+		if err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, "DELETE FROM bookings WHERE node_id = $1", id); err != nil {
+			return err
+		}
+		if err := noteChange(ctx, tx, Change{Schedule: true}); err != nil {
+			return err
+		}
+		return logEvent(ctx, tx, Event{Kind: kindDeleted, Actor: by, Node: id})
+	})
+}
+
+// IssuedInvite is an invite with the secret that is never had again.
+type IssuedInvite struct {
+	Invite
+	Secret protocol.Secret
+}
+
+// CreateNamedInvites stores invites, all or none. Where a valid invite has the
+// name already, it is returned without a secret or, with replace, revoked.
+func (s *Store) CreateNamedInvites(ctx context.Context, by Actor, invites []Invite, replace bool) ([]IssuedInvite, error) {
+	var issued []IssuedInvite
+	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+		earlier, err := list(ctx, tx, scanInvite, selectInvites+"WHERE name <> '' AND revoked = 0 ORDER BY id")
+		if err != nil {
+			return err
+		}
+		byName := map[string]Invite{}
+		for _, invite := range earlier {
+			if invite.State(now()) != InviteExpired {
+				byName[nameKey(invite.Name)] = invite
+			}
+		}
+		for _, invite := range invites {
+			old, exists := byName[nameKey(invite.Name)]
+			if exists && !replace {
+				issued = append(issued, IssuedInvite{Invite: old})
+				continue
+			}
+			if exists {
+				if err := revokeInvite(ctx, tx, by, old.ID); err != nil {
+					return err
+				}
+			}
+			made := IssuedInvite{invite, newSecret()}
+			if err := addInvite(ctx, tx, by, &made.Invite, made.Secret); err != nil {
+				return err
+			}
+			issued = append(issued, made)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return issued, nil
+}
