@@ -107,8 +107,9 @@ func (n library) Status(name protocol.StreamName) stream.Status {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	in := cmp.Or(n.streams[name], &interest{})
 	return stream.Status{
-		Health: s.Health, Words: n.words(cmp.Or(n.streams[name], &interest{}), &s), Main: s.Main, Backup: s.Backup,
+		Health: s.Health, Words: n.words(in, &s), CutOff: n.conn == nil || in.refusal != nil, Main: s.Main, Backup: s.Backup,
 		Rate: s.Rate, RTT: s.RTT, Repaired: s.Total.Repaired, Lost: s.Total.Unrepaired,
 	}
 }

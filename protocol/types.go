@@ -162,6 +162,8 @@ type Track struct {
 	// Bare is set for MPEG-TS without RTP; Formats is then empty.
 	Bare    bool     `xml:"bare,attr"`
 	Formats []Format `xml:"Format"`
+	// Language is a sound track's language tag, where its SDP gives one.
+	Language string `xml:"lang,attr"`
 }
 
 // Format is one RTP payload type. Encoding is empty where the SDP did not declare it.

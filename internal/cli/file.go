@@ -14,6 +14,8 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"charms/internal/nearest"
 )
 
 // maxFile is far above any real file of flags.
@@ -127,7 +129,7 @@ func (f *file) addTable(table map[string]any, parent *kong.Node, name, key strin
 		}
 		names = append(names, command.Name)
 	}
-	if meant, _ := nearest(name, names); meant != "" {
+	if meant, _ := nearest.Word(name, names); meant != "" {
 		return fmt.Errorf("the table %.60q is not a command: did you mean %q?", key, meant)
 	}
 	return fmt.Errorf("the table %.60q is not a command", key)
@@ -142,7 +144,7 @@ func (f *file) addValue(value any, at place, key string) error {
 		if slices.Contains(flagNames(root), at.flag) {
 			return fmt.Errorf("%q is not a flag of %s: move it above the first table, or into its own command's", key, at.command.Name)
 		}
-		meant, _ := nearest(at.flag, names)
+		meant, _ := nearest.Word(at.flag, names)
 		return fmt.Errorf("unknown key %.60q: did you mean %q?", key, meant)
 	}
 	if earlier, ok := f.entries[at]; ok {

@@ -10,6 +10,8 @@ import (
 	"unicode"
 
 	"github.com/alecthomas/kong"
+
+	"charms/internal/nearest"
 )
 
 const variablePrefix = "CHARMS_"
@@ -141,7 +143,7 @@ func mistypedVariables(app *kong.Application) (warnings []string) {
 			continue
 		}
 		// Short names are two edits apart by chance, as PORT and OUT are.
-		if meant, edits := nearest(name, known); edits <= 1 || edits == 2 && len(name) > len(variablePrefix)+5 {
+		if meant, edits := nearest.Word(name, known); edits <= 1 || edits == 2 && len(name) > len(variablePrefix)+5 {
 			warnings = append(warnings, fmt.Sprintf("the variable %s is not used: did you mean %s?", name, meant))
 		}
 	}

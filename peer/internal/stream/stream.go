@@ -132,6 +132,8 @@ type Status struct {
 	Health protocol.Health
 	// Words says the same for a teacher, in one sentence.
 	Words string
+	// CutOff says that the server cannot be reached or has refused the stream, so that silence may be our own fault.
+	CutOff bool
 	// Main and Backup are node names, empty where there is none.
 	Main, Backup string
 	Rate         protocol.Rate

@@ -2,6 +2,7 @@ package fragments
 
 import (
 	"bytes"
+	"encoding/binary"
 	"math"
 	"slices"
 	"strings"
@@ -21,7 +22,8 @@ import (
 
 type file struct {
 	Period
-	data []byte
+	data     []byte
+	duration time.Duration
 }
 
 type files []file
@@ -29,12 +31,12 @@ type files []file
 func (f *files) Begin(p Period) { *f = append(*f, file{Period: p}) }
 func (f *files) Add(part Fragment) {
 	last := &(*f)[len(*f)-1]
-	last.data = append(last.data, part.Data...)
+	last.data, last.duration = append(last.data, part.Data...), last.duration+part.Duration
 }
 
 func cut(r playtest.Recording) (files, *Cutter) {
 	var all files
-	cutter := New(r.Describe, &all)
+	cutter := New(r.Describe, Wishes{}, &all)
 	for p := range slices.Chunk(r.Packets, 24) {
 		cutter.Write(p)
 	}
@@ -45,15 +47,15 @@ type failer interface{ Fatalf(string, ...any) }
 
 // ends returns where each track ends, having checked that it has no hole and starts with a keyframe.
 func (f file) ends(t failer) []time.Duration {
-	var head fmp4.Init
 	var parts fmp4.Parts
-	if err := head.Unmarshal(bytes.NewReader(f.Init)); err != nil {
-		t.Fatalf("%v", err)
+	var rates []int // mediacommon does not read a head with several PPS
+	for _, box := range bytes.Split(f.Init, []byte("mdhd"))[1:] {
+		rates = append(rates, int(binary.BigEndian.Uint32(box[12:])))
 	}
 	if err := parts.Unmarshal(f.data); err != nil {
 		t.Fatalf("%v", err)
 	}
-	ticks, ends := make([]uint64, len(head.Tracks)), make([]time.Duration, len(head.Tracks))
+	ticks, ends := make([]uint64, len(rates)), make([]time.Duration, len(rates))
 	for _, part := range parts {
 		for _, run := range part.Tracks {
 			i := run.ID - 1
@@ -64,7 +66,7 @@ func (f file) ends(t failer) []time.Duration {
 			for _, sample := range run.Samples {
 				ticks[i] += uint64(sample.Duration)
 			}
-			ends[i] = rtptime.Duration(int64(ticks[i]), int(head.Tracks[i].TimeScale))
+			ends[i] = rtptime.Duration(int64(ticks[i]), rates[i])
 		}
 	}
 	return ends
@@ -133,7 +135,7 @@ func TestMissingSoundBecomesSilence(t *testing.T) {
 }
 
 func TestTracksThatStopAndStart(t *testing.T) {
-	const both, video, audio = "avc1.640015,mp4a.40.2", "avc1.640015", "mp4a.40.2"
+	const both, video = "avc1.640015,mp4a.40.2", "avc1.640015"
 	lose := func(track int, from, to float64) playtest.Recording {
 		return playtest.Clip(20*time.Second, 1).Without(func(lane stream.Lane, at time.Duration) bool {
 			return lane.Track() == track && at.Seconds() >= from && at.Seconds() < to
@@ -146,7 +148,7 @@ func TestTracksThatStopAndStart(t *testing.T) {
 	}{
 		"sound stops":           {lose(1, 2, 20), []string{both}},
 		"sound starts late":     {lose(1, 0, 4), []string{video, both}},
-		"video stops a while":   {lose(0, 2, 14), []string{both, audio, both}},
+		"video stops a while":   {lose(0, 2, 14), []string{both}},
 		"restart, new numbers":  {short.Then(time.Second, playtest.Clip(3*time.Second, 2)), []string{both}},
 		"restart, same numbers": {short.Then(0, short), []string{both}},
 		"long silence":          {short.Then(time.Minute, short), []string{both, both}},
@@ -201,9 +203,9 @@ func TestLossLeavesNoHoles(t *testing.T) {
 // A sender can run its timestamps up to where a Duration wraps.
 func TestSilenceEndsAtTheEndOfTime(t *testing.T) {
 	const start = math.MaxInt64 - 45*time.Millisecond
-	p := newPeriod(frames.Frame{}, frames.Frame{Format: &frames.Format{Codec: frames.Opus, Rate: 48000, Channels: 2}, PTS: start}, new(files))
-	if p.fillUntil(math.MaxInt64); len(p.sounds.Samples) != 2 {
-		t.Errorf("45 ms were filled with %d frames of 20", len(p.sounds.Samples))
+	p := newPeriod(picture{}, frames.Frame{Format: &frames.Format{Codec: frames.Opus, Rate: 48000, Channels: 2}, PTS: start}, false, time.Time{}, new(files))
+	if p.fillUntil(math.MaxInt64); len(p.sound.samples) != 2 {
+		t.Errorf("45 ms were filled with %d frames of 20", len(p.sound.samples))
 	}
 }
 

@@ -1,202 +1,218 @@
 package fragments
 
 import (
-	"fmt"
-	"strings"
+	"math"
 	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4/seekablebuffer"
-	"github.com/bluenviron/mediacommon/v2/pkg/formats/mp4/codecs"
 
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/rtptime"
 )
 
 const (
-	videoRate = 90000
 	// soundBatch is how much sound gathers before it is sent without a picture.
 	soundBatch = 60 * time.Millisecond
 	// soundSlack is how far sound may stray from its timestamps: less than lips show.
 	soundSlack = 25 * time.Millisecond
-	// soundLag is more than a multiplex sends sound behind the picture. Beyond
-	// it the sound is missing, and silence keeps the picture moving.
-	soundLag = 1500 * time.Millisecond
-	// maxFragment cuts an opening burst into pieces that can be played as they come.
+	// soundPatience is longer than a multiplex pauses between bursts of sound.
+	// Beyond it the sound is missing, and silence keeps the picture moving.
+	soundPatience = 1200 * time.Millisecond
+	// maxLead is how far one track is sent ahead of the other. What comes earlier waits.
+	maxLead = 500 * time.Millisecond
+	// maxFragment and MaxDuration cut an opening burst into pieces that can be played as they come.
 	maxFragment = 256 << 10
+	// MaxDuration is where a fragment ends, but for the length of its last frame.
+	MaxDuration = 400 * time.Millisecond
+
+	forever = time.Duration(math.MaxInt64)
 )
 
 // period writes fragments of one set of tracks.
 type period struct {
-	sink         Sink
-	video, audio *frames.Format // either may be nil
-	origin       time.Duration
-	firstShown   time.Duration
+	sink     Sink
+	sequence uint32
+	video    *video // nil without pictures
 
-	held       frames.Frame // the latest picture, whose duration the next one tells
-	broken     bool         // pictures are left out until a keyframe
-	mute       bool         // no sound is coming
-	soundTicks int64        // where the sound ends
+	audio    *frames.Format // nil without sound
+	sound    track
+	bare     bool          // the sound is sent outside the MP4
+	lastEnd  time.Duration // of the last frame of sound that came
+	markedAt time.Duration
 
-	sequence         uint32
-	pictures, sounds fmp4.PartTrack
-	size             int
+	pictureHeard, soundHeard heard
 }
 
 // newPeriod starts with a keyframe, or else a frame of sound, which is yet to
 // be added. It returns nil if MP4 cannot describe the formats.
-func newPeriod(picture, sound frames.Frame, sink Sink) *period {
-	p := &period{sink: sink, video: picture.Format, audio: sound.Format, origin: sound.PTS, firstShown: sound.PTS, held: picture}
-	var head fmp4.Init
-	var names []string
-	addTrack := func(name string, rate int, codec codecs.Codec) int {
-		names = append(names, name)
-		head.Tracks = append(head.Tracks, &fmp4.InitTrack{ID: len(names), TimeScale: uint32(rate), Codec: codec})
-		return len(names)
+func newPeriod(key picture, sound frames.Frame, bare bool, now time.Time, sink Sink) *period {
+	p := &period{sink: sink, audio: sound.Format, bare: bare, lastEnd: sound.PTS + sound.Duration, markedAt: sound.PTS}
+	begin, origin, inMP4 := Period{At: now, Video: key.Format}, sound.PTS, p.audio
+	var stillSets [][]byte
+	if key.Format != nil {
+		origin = min(key.DTS, key.PTS)
+		p.video = newVideo(key, origin)
+		begin.At, begin.First, stillSets = key.at, Mark{Name: key.name, Time: key.PTS - origin}, p.video.stills.Sets()
 	}
-	kind := "audio"
-	if f := p.video; f != nil {
-		kind, p.origin, p.firstShown = "video", min(picture.DTS, picture.PTS), picture.PTS
-		p.pictures.ID = addTrack(fmt.Sprintf("avc1.%x", f.SPS[1:4]), videoRate, &codecs.H264{SPS: f.SPS, PPS: f.PPS})
-	}
-	if f := p.audio; f != nil {
-		p.soundTicks = rtptime.Ticks(p.firstShown-p.origin, f.Rate)
-		if f.Codec == frames.Opus {
-			p.sounds.ID = addTrack("opus", f.Rate, &codecs.Opus{ChannelCount: f.Channels})
-		} else {
-			name := fmt.Sprintf("mp4a.40.%d", max(f.Config.Type, f.Config.ExtensionType))
-			p.sounds.ID = addTrack(name, f.Rate, &codecs.MPEG4Audio{Config: f.Config})
+	if p.audio != nil {
+		p.sound = track{id: 1, rate: p.audio.Rate, origin: origin}
+		p.sound.skipTo(origin + begin.First.Time)
+		if p.video != nil {
+			p.sound.id = 2
 		}
 	}
-	var out seekablebuffer.Buffer
-	if head.Marshal(&out) != nil {
+	p.pictureHeard, p.soundHeard = heard{key.DTS, p.lastEnd, now}, heard{p.lastEnd, key.DTS, now}
+
+	if bare && p.video == nil {
+		begin.MIME = bareSoundMIME
+		sink.Begin(begin)
+		return p
+	}
+	if bare {
+		begin.SoundMIME, inMP4 = bareSoundMIME, nil
+	}
+	var err error
+	if begin.MIME, begin.Init, err = head(key.Format, inMP4, stillSets); err != nil {
 		return nil
 	}
-	sink.Begin(Period{MIME: fmt.Sprintf("%s/mp4; codecs=%q", kind, strings.Join(names, ",")), Init: out.Bytes()})
+	sink.Begin(begin)
 	return p
 }
 
-func (p *period) add(f frames.Frame) {
-	switch {
-	case f.Video && p.video != nil:
-		p.addPicture(f)
-	case f.Format.Same(p.audio):
-		p.addSound(f)
+func (p *period) addPicture(next picture, thinned bool) {
+	expected := p.pictureHeard.own + p.pictureHeard.missing(p.lastEnd, next.at)
+	p.pictureHeard = heard{next.DTS, p.lastEnd, next.at}
+	if !p.video.add(next, thinned) { // the stills after a late picture go on at their pace, so that the sound never waits
+		p.pictureHeard.own = max(next.DTS, expected)
 	}
-	if p.size >= maxFragment {
-		p.flush()
+	if missing := p.soundHeard.missing(next.DTS, next.at); p.audio != nil && missing > soundPatience {
+		p.fillUntil(min(p.soundHeard.own+next.DTS-p.soundHeard.other, next.DTS))
 	}
+	p.fillUntil(next.DTS - maxSkew)
 }
 
-func (p *period) addPicture(next frames.Frame) {
-	// A browser stops at a picture that refers to one it never had: any from a
-	// loss to the next keyframe, and those that lead a first, open GOP.
-	p.broken = (p.broken || next.AfterLoss) && !next.Key
-	if p.broken || next.PTS < p.firstShown {
-		return
-	}
-	f := p.held
-	p.held = next
-	if f.Key && len(p.pictures.Samples) > 0 {
-		p.flush()
-	}
-	ticks := func(t time.Duration) int64 { return rtptime.Ticks(t-p.origin, videoRate) }
-	sample := &fmp4.Sample{
-		Duration: uint32(ticks(next.DTS) - ticks(f.DTS)), PTSOffset: int32(ticks(f.PTS) - ticks(f.DTS)),
-		IsNonSyncSample: !f.Key, Payload: lengthPrefixed(f.Units),
-	}
-	p.appendSample(&p.pictures, ticks(f.DTS), sample)
-	if p.audio != nil && (p.mute || next.DTS-p.soundEnd() > soundLag) {
-		p.mute = true
-		p.fillUntil(next.DTS)
-	}
-}
-
-func lengthPrefixed(units [][]byte) []byte {
-	size := 0
-	for _, unit := range units {
-		size += 4 + len(unit)
-	}
-	data := make([]byte, 0, size)
-	for _, unit := range units {
-		n := len(unit)
-		data = append(append(data, byte(n>>24), byte(n>>16), byte(n>>8), byte(n)), unit...)
-	}
-	return data
-}
-
-func (p *period) soundEnd() time.Duration {
-	return p.origin + rtptime.Duration(p.soundTicks, p.audio.Rate)
-}
-
-func (p *period) addSound(f frames.Frame) {
-	p.mute = false
+func (p *period) addSound(f frames.Frame, now time.Time, thinned bool) {
+	p.lastEnd = f.PTS + f.Duration
+	p.soundHeard = heard{own: p.lastEnd, at: now}
 	slack := max(soundSlack, f.Duration/2)
-	if f.PTS < p.soundEnd()-slack {
-		return
-	}
-	if f.PTS > p.soundEnd()+slack {
+	if f.PTS > p.sound.endTime()+slack {
 		p.fillUntil(f.PTS)
 	}
-	p.appendSound(f.Units[0], f.Duration)
+	if f.PTS >= p.sound.endTime()-slack {
+		p.appendSound(f.Units[0], f.Duration)
+	}
+	if v := p.video; v != nil {
+		p.soundHeard.other = v.last
+		if late := p.pictureHeard.missing(p.lastEnd, now) - v.patience(thinned); late > 0 {
+			v.standUntil(min(p.pictureHeard.own+late, p.lastEnd), thinned)
+		}
+		v.standUntil(p.lastEnd-maxSkew, true)
+	}
 }
 
+// idle goes on with stills and silence while nothing at all comes, staying patience behind the clock.
+func (p *period) idle(now time.Time, patience time.Duration, thinned bool) {
+	if v := p.video; v != nil {
+		if late := now.Sub(p.pictureHeard.at) - patience; late > 0 {
+			v.standUntil(p.pictureHeard.own+late, thinned)
+		}
+	}
+	if late := now.Sub(p.soundHeard.at) - patience; late > 0 {
+		p.fillUntil(p.soundHeard.own + late)
+	}
+}
+
+// fillUntil adds silence, if the period has sound.
 func (p *period) fillUntil(end time.Duration) {
-	silence, duration := p.audio.Silence()
-	if silence == nil { // leave a hole for the player to skip
-		p.flush()
-		p.soundTicks = max(p.soundTicks, rtptime.Ticks(end-p.origin, p.audio.Rate))
+	if p.audio == nil || end-p.sound.endTime() <= 0 { // a difference holds even where the times wrap
 		return
 	}
-	for end-p.soundEnd() > duration/2 { // a difference holds even where the times wrap
+	silence, duration := p.audio.Silence()
+	if silence == nil { // leave a hole for the player to skip
+		p.send(forever, forever)
+		p.sound.skipTo(end)
+		return
+	}
+	for end-p.sound.endTime() > duration/2 {
 		p.appendSound(silence, duration)
 	}
 }
 
 func (p *period) appendSound(data []byte, duration time.Duration) {
-	ticks := rtptime.Ticks(duration, p.audio.Rate)
-	p.appendSample(&p.sounds, p.soundTicks, &fmp4.Sample{Duration: uint32(ticks), Payload: data})
-	p.soundTicks += ticks
-}
-
-func (p *period) appendSample(track *fmp4.PartTrack, at int64, sample *fmp4.Sample) {
-	if len(track.Samples) == 0 {
-		track.BaseTime = uint64(at)
+	s := sample{Sample: &fmp4.Sample{Duration: uint32(rtptime.Ticks(duration, p.audio.Rate)), Payload: data}}
+	if at := p.sound.endTime(); p.video == nil && at-p.markedAt >= time.Second {
+		p.markedAt, s.mark = at, Mark{Time: at - p.sound.origin}
 	}
-	track.Samples = append(track.Samples, sample)
-	p.size += len(sample.Payload)
+	p.sound.push(s)
 }
 
-func (p *period) isDue() bool {
-	return len(p.pictures.Samples) > 0 || len(p.sounds.Samples) > 0 && length(p.sounds, p.audio.Rate) >= soundBatch
-}
-
-func length(track fmp4.PartTrack, rate int) time.Duration {
-	var ticks int64
-	for _, sample := range track.Samples {
-		ticks += int64(sample.Duration)
-	}
-	return rtptime.Duration(ticks, rate)
-}
-
+// flush sends what is due.
 func (p *period) flush() {
+	pictures, sounds := forever, forever
+	if p.video != nil && p.audio != nil {
+		pictures, sounds = p.sound.endTime()+maxLead, p.video.endTime()+maxLead
+	}
+	if p.video != nil && p.video.waiting(pictures) || p.audio != nil && min(p.sound.endTime(), sounds)-p.sound.startTime() >= soundBatch {
+		p.send(pictures, sounds)
+	}
+}
+
+// finish sends all that is left.
+func (p *period) finish() {
+	if p.video != nil {
+		p.video.finish()
+	}
+	p.send(forever, forever)
+}
+
+// send cuts the samples of each track that start before a time into fragments.
+func (p *period) send(pictures, sounds time.Duration) {
+	for {
+		var seen, sound run
+		until := sounds
+		if v := p.video; v != nil && v.waiting(pictures) {
+			seen = v.take(min(pictures, v.startTime()+MaxDuration))
+			if v.waiting(pictures) {
+				until = min(sounds, v.startTime())
+			}
+		} else if p.audio != nil {
+			until = min(sounds, p.sound.startTime()+MaxDuration)
+		}
+		if p.audio != nil {
+			sound = p.sound.take(until)
+		}
+		if len(seen.Samples)+len(sound.Samples) == 0 {
+			return
+		}
+		p.sink.Add(p.fragment(seen, sound))
+	}
+}
+
+func (p *period) fragment(seen, sound run) Fragment {
+	f := Fragment{Duration: seen.duration, Mark: seen.mark, Key: len(seen.Samples) > 0 && !seen.Samples[0].IsNonSyncSample}
+	if p.video == nil {
+		f = Fragment{Duration: sound.duration, Mark: sound.mark, Key: true}
+	}
+	if p.bare {
+		for _, s := range sound.Samples {
+			f.Sound = append(f.Sound, s.Payload...)
+		}
+		sound.Samples = nil
+	}
 	p.sequence++
 	part := fmp4.Part{SequenceNumber: p.sequence}
-	var fragment Fragment
-	if len(p.pictures.Samples) > 0 {
-		part.Tracks = append(part.Tracks, &p.pictures)
-		fragment = Fragment{Duration: length(p.pictures, videoRate), Key: !p.pictures.Samples[0].IsNonSyncSample}
-	}
-	if len(p.sounds.Samples) > 0 {
-		part.Tracks = append(part.Tracks, &p.sounds)
-		if p.video == nil {
-			fragment = Fragment{Duration: length(p.sounds, p.audio.Rate), Key: true}
+	for _, r := range []*run{&seen, &sound} {
+		if len(r.Samples) > 0 {
+			part.Tracks = append(part.Tracks, &r.PartTrack)
 		}
 	}
 	var out seekablebuffer.Buffer
 	if len(part.Tracks) > 0 && part.Marshal(&out) == nil {
-		fragment.Data = out.Bytes()
-		p.sink.Add(fragment)
+		f.Data = out.Bytes()
 	}
-	p.pictures.Samples, p.sounds.Samples, p.size = nil, nil, 0
+	if p.bare && p.video == nil {
+		f.Data, f.Sound = f.Sound, nil
+	}
+	return f
 }

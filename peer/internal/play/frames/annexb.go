@@ -57,6 +57,11 @@ func (a *annexB) take(pes mpegts.PES) {
 		a.lost = true
 		a.clock.lose()
 	}
+	if pes.End && a.sliced {
+		a.scanned = len(a.data)
+		a.finish()
+		a.clock.lose()
+	}
 	a.stamp.note(pes, len(a.data))
 	a.data = append(a.data, pes.Data...)
 	for {

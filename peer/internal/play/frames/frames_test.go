@@ -39,7 +39,7 @@ func TestDecodingTimesRiseAndComeBeforeShowing(t *testing.T) {
 
 func TestKeyframesGetTheLatestParameterSets(t *testing.T) {
 	sets := ParameterSets(clip.Media().Tracks[0].Formats[0])
-	sps, pps, newPPS := sets[0], sets[1], []byte{0x68, 1}
+	sps, pps, newPPS := sets[0], sets[1], []byte{0x68, 0x81}
 	idr, intra, other, recovery := []byte{0x65, 0x88}, []byte{0x41, 0x88}, []byte{0x41, 0x9a}, []byte{6, 1, 1, 0, 6, 1, 0}
 	var got []Frame
 	v := pictures{codec: H264, emit: func(f Frame) { got = append(got, f) }}
@@ -99,7 +99,7 @@ func TestAHugeParameterSetIsNotRepeated(t *testing.T) {
 func TestSoundAtAnAbsurdRateIsRefused(t *testing.T) {
 	for rate, want := range map[int]bool{0: false, 1: false, 7350: true, 96000: true, 1<<24 - 1: false} {
 		var a sounds
-		if a.setAAC(mpeg4audio.AudioSpecificConfig{SampleRate: rate}); (a.format != nil) != want {
+		if a.setAAC(mpeg4audio.AudioSpecificConfig{Type: 2, SampleRate: rate}); (a.format != nil) != want {
 			t.Errorf("%d Hz: got %+v", rate, a.format)
 		}
 	}

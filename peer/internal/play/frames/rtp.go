@@ -1,18 +1,8 @@
 package frames
 
 import (
-	"bytes"
-	"cmp"
-	"encoding/hex"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
-
-	"github.com/bluenviron/gortsplib/v5/pkg/format/rtpmpeg1audio"
-	"github.com/bluenviron/gortsplib/v5/pkg/format/rtpmpeg4audio"
-	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
-	"github.com/pion/rtp"
 
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/rtptime"
@@ -20,15 +10,9 @@ import (
 	"charms/protocol"
 )
 
-const (
-	// maxLATM is above any AudioMuxElement.
-	maxLATM = 64 << 10
-	// maxFragments is more packets than any frame of sound is cut into.
-	maxFragments = 32
-)
-
 // fromRTP extracts frames from elementary RTP tracks.
 type fromRTP struct {
+	soundList
 	describe     func() protocol.Media
 	emit         func(Frame)
 	timeline     *rtptime.Timeline
@@ -42,25 +26,34 @@ type rtpTrack struct {
 	take        func(*rtptime.Packet) // nil for a codec that yields no frames
 }
 
-func newFromRTP(media protocol.Media, describe func() protocol.Media, emit func(Frame)) *fromRTP {
-	return &fromRTP{
-		describe: describe, emit: emit, timeline: rtptime.New(media),
-		video: pick(media, "video", H264, H265), audio: pick(media, "audio", AAC, Opus, MPEGAudio),
+func newFromRTP(media protocol.Media, describe func() protocol.Media, choice SoundChoice, emit func(Frame)) *fromRTP {
+	e := &fromRTP{describe: describe, emit: emit, timeline: rtptime.New(media), video: rtpTrack{index: -1}, audio: rtpTrack{index: -1}}
+	if tracks, codecs := tracksOf(media, "video", H264, H265); len(tracks) > 0 {
+		e.video = tracks[best(codecs, H264, H265)]
 	}
-}
-
-// pick returns the first track of a kind with the best codec, or else the first at all.
-func pick(media protocol.Media, kind string, best ...Codec) rtpTrack {
-	for _, want := range append(best, "") {
-		for i, track := range media.Tracks {
-			for _, format := range track.Formats {
-				if codec := codecOf(format); track.Kind == kind && (codec == want || want == "") {
-					return rtpTrack{index: i, codec: codec, payloadType: format.PayloadType}
-				}
-			}
+	if tracks, codecs := tracksOf(media, "audio", AAC, Opus, MPEGAudio); len(tracks) > 0 {
+		e.chosen = choice.among(codecs)
+		e.audio = tracks[e.chosen]
+		for _, track := range tracks {
+			e.languages = append(e.languages, media.Tracks[track.index].Language)
 		}
 	}
-	return rtpTrack{index: -1}
+	return e
+}
+
+// tracksOf returns the tracks of a kind, each with its best format.
+func tracksOf(media protocol.Media, kind string, wanted ...Codec) (tracks []rtpTrack, codecs []Codec) {
+	for index, track := range media.Tracks {
+		var own []Codec
+		for _, format := range track.Formats {
+			own = append(own, exactCodec(format))
+		}
+		if i := best(own, wanted...); track.Kind == kind && i >= 0 {
+			tracks = append(tracks, rtpTrack{index: index, codec: own[i], payloadType: track.Formats[i].PayloadType})
+			codecs = append(codecs, own[i])
+		}
+	}
+	return tracks, codecs
 }
 
 func (e *fromRTP) Codecs() (video, audio Codec) { return e.video.codec, e.audio.codec }
@@ -101,7 +94,7 @@ func (e *fromRTP) receiver(track *rtpTrack) func(*rtptime.Packet) {
 		return nil
 	}
 	format := formats[i]
-	track.codec = codecOf(format)
+	track.codec = exactCodec(format)
 	if track == &e.audio {
 		return soundReceiver(format, &sounds{emit: e.emit})
 	}
@@ -110,7 +103,7 @@ func (e *fromRTP) receiver(track *rtpTrack) func(*rtptime.Packet) {
 	}
 	a := &accessUnits{pictures: pictures{codec: track.codec, emit: e.emit}}
 	for _, set := range ParameterSets(format) {
-		a.learn(set)
+		a.sets.learn(a.codec, set)
 	}
 	return a.take
 }
@@ -164,76 +157,4 @@ func (a *accessUnits) finish() {
 		a.add(a.units, a.pts)
 	}
 	a.units, a.size, a.open, a.damaged = nil, 0, false, false
-}
-
-func soundReceiver(format protocol.Format, a *sounds) func(*rtptime.Packet) {
-	config, _ := hex.DecodeString(param(format, "config")) // what is unusable is refused below
-	switch codec := codecOf(format); {
-	case codec == Opus && format.Channels <= 2:
-		a.format = &Format{Codec: Opus, Rate: opusRate, Channels: 2}
-		return func(p *rtptime.Packet) {
-			a.next = p.Time
-			a.add(p.Payload)
-		}
-	case codec == MPEGAudio:
-		a.format = &Format{Codec: MPEGAudio}
-		return decoded(a, new(rtpmpeg1audio.Decoder).Decode)
-	case strings.EqualFold(format.Encoding, "MP4A-LATM"):
-		if mux := new(mpeg4audio.StreamMuxConfig); mux.Unmarshal(config) == nil {
-			a.mux = mux
-		}
-		present := param(format, "cpresent")
-		return latmReceiver(a, present == "1" || present == "" && a.mux == nil)
-	case codec == AAC:
-		var parsed mpeg4audio.AudioSpecificConfig
-		if parsed.Unmarshal(config) != nil {
-			return nil
-		}
-		a.setAAC(parsed)
-		width := func(name, usual string) int {
-			n, _ := strconv.Atoi(cmp.Or(param(format, name), usual))
-			return min(max(n, 0), 16)
-		}
-		return decoded(a, (&rtpmpeg4audio.Decoder{
-			SizeLength:  max(1, width("sizelength", "13")),
-			IndexLength: width("indexlength", "0"), IndexDeltaLength: width("indexdeltalength", "0"),
-		}).Decode)
-	}
-	return nil
-}
-
-// decoded adapts a depacketiser of gortsplib.
-func decoded(a *sounds, decode func(*rtp.Packet) ([][]byte, error)) func(*rtptime.Packet) {
-	waiting := 0
-	return func(p *rtptime.Packet) {
-		packet := rtp.Packet{Header: p.Header, Payload: bytes.Clone(p.Payload)} // it keeps fragments
-		if waiting++; waiting > maxFragments {
-			waiting = 1
-			_, _ = decode(new(rtp.Packet)) // an empty packet makes it drop them
-		}
-		units, err := decode(&packet)
-		if err != nil {
-			return
-		}
-		a.next, waiting = p.Time, 0
-		for _, unit := range units {
-			a.add(unit)
-		}
-	}
-}
-
-func latmReceiver(a *sounds, configInside bool) func(*rtptime.Packet) {
-	var element []byte
-	var stamp uint32
-	return func(p *rtptime.Packet) {
-		if p.Missing > 0 || p.Timestamp != stamp || len(element) > maxLATM {
-			element = element[:0]
-		}
-		element, stamp = append(element, p.Payload...), p.Timestamp
-		if p.Marker {
-			a.next = p.Time
-			a.addLATM(element, configInside)
-			element = element[:0]
-		}
-	}
 }

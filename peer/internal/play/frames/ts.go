@@ -2,7 +2,6 @@ package frames
 
 import (
 	"encoding/binary"
-	"slices"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 
@@ -13,18 +12,20 @@ import (
 
 // Stream types of ISO 13818-1, and descriptor tags of it and of DVB.
 const (
-	typeADTS, typeLATM, typePrivate = 0x0f, 0x11, 0x06
+	typeMPEG1, typeMPEG2, typeADTS, typeLATM, typePrivate = 0x03, 0x04, 0x0f, 0x11, 0x06
 
-	tagRegistration, tagAC3, tagEAC3, tagExtension = 0x05, 0x6a, 0x7a, 0x7f
+	tagRegistration, tagLanguage, tagAC3, tagEAC3, tagExtension = 0x05, 0x0a, 0x6a, 0x7a, 0x7f
 )
 
 var (
 	videoTypes = map[byte]Codec{0x01: "MPEG-1", 0x02: "MPEG-2", 0x10: "MPEG-4 part 2", 0x1b: H264, 0x24: H265, 0x33: "H.266"}
-	audioTypes = map[byte]Codec{0x03: MPEGAudio, 0x04: MPEGAudio, typeADTS: AAC, typeLATM: AAC, 0x81: "AC-3", 0x87: "E-AC-3"}
+	audioTypes = map[byte]Codec{typeMPEG1: MPEGAudio, typeMPEG2: MPEGAudio, typeADTS: AAC, typeLATM: AAC, 0x81: "AC-3", 0x87: "E-AC-3"}
 )
 
 // fromTS extracts frames from a transport stream.
 type fromTS struct {
+	soundList
+	choice       SoundChoice
 	lane         stream.Lane
 	emit         func(Frame)
 	unpacker     mpegts.Unpacker
@@ -33,8 +34,8 @@ type fromTS struct {
 	video, audio Codec
 }
 
-func newFromTS(lane stream.Lane, bare bool, emit func(Frame)) *fromTS {
-	e := &fromTS{lane: lane, emit: emit, unpacker: mpegts.Unpacker{Bare: bare}}
+func newFromTS(lane stream.Lane, bare bool, choice SoundChoice, emit func(Frame)) *fromTS {
+	e := &fromTS{lane: lane, choice: choice, emit: emit, unpacker: mpegts.Unpacker{Bare: bare}}
 	e.demuxer.Choose = e.choose
 	return e
 }
@@ -55,21 +56,27 @@ func (e *fromTS) Write(p stream.Packet) {
 }
 
 func (e *fromTS) choose(elements []mpegts.Element) map[mpeg.PID]func(mpegts.PES) {
-	receivers := map[mpeg.PID]func(mpegts.PES){}
-	e.video, e.audio = "", ""
+	var videos, audios []mpegts.Element
+	var videoCodecs, audioCodecs []Codec
+	e.video, e.audio, e.soundList = "", "", soundList{}
 	for _, element := range elements {
-		if codec := videoTypes[element.Type]; codec == H264 && e.video != H264 {
-			e.video, receivers[element.PID] = codec, annexBReceiver(&pictures{codec: H264, emit: e.emit})
-		} else if e.video == "" {
-			e.video = codec
+		if codec := videoTypes[element.Type]; codec != "" {
+			videos, videoCodecs = append(videos, element), append(videoCodecs, codec)
+		} else if codec := audioCodec(element); codec != "" {
+			audios, audioCodecs = append(audios, element), append(audioCodecs, codec)
+			language, _ := element.Descriptor(tagLanguage)
+			e.languages = append(e.languages, language[:min(3, len(language))])
 		}
-		if e.audio == AAC || e.audio == Opus {
-			continue
+	}
+	receivers := map[mpeg.PID]func(mpegts.PES){}
+	if i := best(videoCodecs, H264, H265); i >= 0 {
+		if e.video = videoCodecs[i]; e.video == H264 || e.video == H265 {
+			receivers[videos[i].PID] = annexBReceiver(&pictures{codec: e.video, emit: e.emit})
 		}
-		if codec := audioCodec(element); codec == AAC || codec == Opus {
-			e.audio, receivers[element.PID] = codec, newSplitter(element, &sounds{emit: e.emit}).take
-		} else if e.audio == "" {
-			e.audio = codec
+	}
+	if i := e.choice.among(audioCodecs); i >= 0 {
+		if e.audio, e.chosen = audioCodecs[i], i; e.audio == AAC || e.audio == Opus || e.audio == MPEGAudio {
+			receivers[audios[i].PID] = newSplitter(audios[i], &sounds{emit: e.emit}).take
 		}
 	}
 	return receivers
@@ -111,6 +118,8 @@ const minFrame, maxFrame = 3, 16 << 10
 func newSplitter(element mpegts.Element, a *sounds) *splitter {
 	s := &splitter{sounds: a}
 	switch element.Type {
+	case typeMPEG1, typeMPEG2:
+		s.measure, s.use = measureMPEG, a.addMPEG
 	case typeADTS:
 		s.measure, s.use = measureADTS, s.useADTS
 	case typeLATM:
@@ -141,7 +150,7 @@ func (s *splitter) take(pes mpegts.PES) {
 		if size > len(data) {
 			break
 		}
-		s.use(slices.Clone(data[:size]), head)
+		s.use(data[:size], head)
 		data = data[size:]
 	}
 	s.stamp.from -= len(s.rest) - len(data)
@@ -162,10 +171,9 @@ func measureADTS(data []byte) (head, size int) {
 }
 
 func (s *splitter) useADTS(frame []byte, head int) {
-	rates := [16]int{96000, 88200, 64000, 48000, 44100, 32000, 24000, 22050, 16000, 12000, 11025, 8000, 7350}
 	s.setAAC(mpeg4audio.AudioSpecificConfig{
 		Type:          mpeg4audio.ObjectType(frame[2]>>6 + 1),
-		SampleRate:    rates[frame[2]>>2&0x0f],
+		SampleRate:    aacRates[frame[2]>>2&0x0f],
 		ChannelConfig: frame[2]&1<<2 | frame[3]>>6,
 	})
 	s.add(frame[head:])

@@ -1,11 +1,8 @@
 package frames
 
 import (
-	"bytes"
 	"slices"
 	"time"
-
-	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
 
 	"charms/peer/internal/mpeg"
 )
@@ -14,12 +11,8 @@ const (
 	// maxPicture and maxUnits are above any picture that a classroom can receive.
 	maxPicture = 4 << 20
 	maxUnits   = 256
-	// maxSet is above any parameter set, and bounds what is added to each keyframe.
-	maxSet = 2 << 10
 	// maxDepth is the most pictures that H.264 and H.265 may reorder.
 	maxDepth = 16
-	// usualDepth covers B-frames in a pyramid, where the stream does not say.
-	usualDepth = 2
 	// usualStep spaces the first decoding times, before any step is known.
 	usualStep = 40 * time.Millisecond
 	// maxStep is further than any reordering goes; beyond it the clock has jumped.
@@ -30,17 +23,10 @@ const (
 type pictures struct {
 	codec  Codec
 	emit   func(Frame)
-	sets   [rolePPS + 1][]byte // the latest, by role
-	format *Format             // nil until a keyframe has come
+	sets   sets
+	format *Format // nil until a keyframe has come
 	order  order
 	lost   bool // something is missing since the last picture
-}
-
-// learn notes a unit if it is a parameter set.
-func (v *pictures) learn(unit []byte) {
-	if r := roleOf(v.codec, unit); r <= rolePPS && len(unit) <= maxSet && !bytes.Equal(v.sets[r], unit) {
-		v.sets[r] = bytes.Clone(unit)
-	}
 }
 
 // add takes one access unit, and keeps it.
@@ -58,7 +44,7 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 			recovery = recovery || mpeg.IsRecoveryPoint(mpeg.H264, unit)
 		}
 		has[r] = true
-		v.learn(unit)
+		v.sets.learn(v.codec, unit)
 	}
 	if !has[roleKey] && !has[roleSlice] {
 		return
@@ -67,7 +53,7 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 	key := has[roleKey] || recovery || intra && has[roleSPS]
 	if key {
 		v.configure()
-		units = v.withSets(units, has)
+		units = v.sets.lead(v.codec, units)
 	}
 	if v.format != nil {
 		afterLoss := v.lost || !v.order.begun
@@ -81,35 +67,9 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 
 // configure takes up the latest parameter sets at a keyframe.
 func (v *pictures) configure() {
-	format := &Format{Codec: v.codec, SPS: v.sets[roleSPS], PPS: v.sets[rolePPS]}
-	if format.SPS == nil || format.PPS == nil || format.Same(v.format) {
-		return
+	if format, depth := v.sets.format(v.codec); format != nil && !format.Same(v.format) {
+		v.format, v.order = format, order{depth: depth}
 	}
-	depth := usualDepth
-	if v.codec == H264 {
-		var sps h264.SPS
-		const baseline = 66
-		switch err := sps.Unmarshal(format.SPS); {
-		case err != nil:
-			return
-		case sps.VUI != nil && sps.VUI.BitstreamRestriction != nil:
-			depth = int(min(sps.VUI.BitstreamRestriction.MaxNumReorderFrames, maxDepth))
-		case sps.ProfileIdc == baseline || sps.PicOrderCntType == 2:
-			depth = 0
-		}
-	}
-	v.format, v.order = format, order{depth: depth}
-}
-
-// withSets gives a keyframe the parameter sets that it lacks, each kind ahead of the next.
-func (v *pictures) withSets(units [][]byte, has [roleOther + 1]bool) [][]byte {
-	for r, set := range v.sets {
-		if set != nil && !has[r] {
-			at := slices.IndexFunc(units, func(unit []byte) bool { return roleOf(v.codec, unit) > role(r) })
-			units = slices.Insert(units, at, set)
-		}
-	}
-	return units
 }
 
 // order finds decoding times, which RTP does not carry. They are the

@@ -6,9 +6,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"log/slog"
 	"sync"
 	"time"
 
+	"charms/internal/contain"
 	"charms/peer/internal/play"
 	"charms/peer/internal/play/fragments"
 	"charms/peer/internal/stream"
@@ -18,6 +21,8 @@ import (
 const (
 	// idleTimeout is several reloads of a playlist with the longest usual segments.
 	idleTimeout = 30 * time.Second
+	// patience is longer than a repair takes. After it, a break is filled as it goes on, so that the playlist does not stand still.
+	patience = time.Second
 	// maxStreams bounds the memory for segments.
 	maxStreams = 16
 )
@@ -77,8 +82,33 @@ func (s *Service) Playlist(ctx context.Context, name protocol.StreamName) ([]byt
 	}
 }
 
+// File is a file in parts, which are shared by all who read it and never changed.
+type File [][]byte
+
+// Reader returns the file's bytes.
+func (f File) Reader() *io.SectionReader {
+	size := 0
+	for _, part := range f {
+		size += len(part)
+	}
+	return io.NewSectionReader(f, 0, int64(size))
+}
+
+// ReadAt implements io.ReaderAt.
+func (f File) ReadAt(dst []byte, offset int64) (n int, err error) {
+	for _, part := range f {
+		skipped := min(offset, int64(len(part)))
+		offset -= skipped
+		n += copy(dst[n:], part[skipped:])
+	}
+	if n < len(dst) {
+		err = io.EOF
+	}
+	return n, err
+}
+
 // File returns a file of a playlist, or nil if it is gone.
-func (s *Service) File(name protocol.StreamName, file string) []byte {
+func (s *Service) File(name protocol.StreamName, file string) File {
 	if j := s.job(name, false); j != nil {
 		return j.file(file)
 	}
@@ -100,7 +130,9 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 	s.jobs[name] = j
 	s.running.Go(func() {
 		defer stop()
-		j.fail(play.Follow(ctx, s.library, name, stream.LastKeyframe, func(r stream.Reader) error { return follow(ctx, r, j.window) }))
+		j.fail(contain.Run(slog.Default(), "HLS", func() error {
+			return play.Follow(ctx, s.library, name, stream.LastKeyframe, func(r stream.Reader) error { return follow(ctx, r, j.window) })
+		}))
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		j.idle.Stop()
@@ -110,15 +142,20 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 }
 
 func follow(ctx context.Context, reader stream.Reader, w *window) error {
-	cutter := fragments.New(reader.Media, w)
-	for {
+	cutter := fragments.New(reader.Media, fragments.Wishes{H265: true}, w)
+	defer cutter.End()
+	write := func(packets []stream.Packet) error {
+		cutter.Write(packets)
 		if codec := cutter.Unplayable(); codec != "" {
 			return fmt.Errorf("%w: it is %s", ErrCodec, codec)
 		}
-		packets, err := reader.Read(ctx)
-		if err != nil {
-			return err
-		}
-		cutter.Write(packets)
+		return nil
 	}
+	if err := write(nil); err != nil {
+		return err
+	}
+	return play.Pump(ctx, reader, write, func(now time.Time) error {
+		cutter.Idle(now, patience)
+		return nil
+	})
 }

@@ -1,8 +1,8 @@
 package hls
 
 import (
+	"bytes"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -10,17 +10,20 @@ import (
 )
 
 const (
-	// minSegment lets a keyframe each second start a segment each second.
-	minSegment = 900 * time.Millisecond
-	// maxSegment and maxSegmentSize cut a stream whose keyframes are rare.
-	maxSegment     = 10 * time.Second
-	maxSegmentSize = 8 << 20
-	// A playlist is given out with minListed segments and grows to maxListed.
-	minListed, maxListed = 2, 4
-	// Up to maxKept segments are kept, as far as they fit in maxSize. The fewest
-	// are the three that a player starts behind, and one that is no longer listed.
-	minKept, maxKept = 4, 6
-	maxSize          = 4 << 20
+	// target is the playlist's target duration, which may never change (RFC 8216, 6.2.1).
+	// So where keyframes are further apart, a segment ends between them.
+	target = 2 * time.Second
+	// minSegment lets a keyframe each second start a segment each second, and
+	// maxSegment one each 2.002 s start every segment.
+	minSegment, maxSegment = 900 * time.Millisecond, target + 50*time.Millisecond
+	// minListed is the fewest segments that Chromium takes for a live stream.
+	minListed = 3
+	// listedFor is the least that a playlist holds once it slides. A segment that
+	// has left it is kept for its own duration and a playlist's (6.2.2).
+	listedFor = 3 * target
+	// maxSize and maxSegments bound what is kept of a stream that is far faster, or
+	// restarts far more often, than a lecture. The oldest segments then go early.
+	maxSize, maxSegments = 24 << 20, 64
 )
 
 // period is a fragments.Period and its number.
@@ -32,8 +35,10 @@ type period struct {
 type segment struct {
 	number   int64
 	period   *period
-	data     []byte
+	parts    [][]byte
+	size     int
 	duration time.Duration
+	key      bool // it starts with a keyframe
 }
 
 func (p *period) name() string { return fmt.Sprintf("init%d.mp4", p.number) }
@@ -41,24 +46,21 @@ func (s segment) name() string { return fmt.Sprintf("%d.m4s", s.number) }
 
 // window holds a stream's latest segments. One goroutine fills it, and any may read.
 type window struct {
-	// The open segment has no data yet: its parts are joined when it is cut.
-	open  segment
-	parts [][]byte
-	size  int
+	open segment
 	// ready is closed once there is a playlist or an error.
 	ready    chan struct{}
 	setReady func()
 
 	mu       sync.Mutex
 	segments []segment
-	target   time.Duration // the longest segment so far
+	listed   int // the index of the first that the playlist names
 	err      error
 }
 
 func newWindow() *window {
 	// Numbers start from the clock, so that they go on rising for a player that returns after a pause.
 	start := time.Now().Unix()
-	w := &window{open: segment{number: start, period: &period{}}, ready: make(chan struct{}), target: time.Second}
+	w := &window{open: segment{number: start, period: &period{}}, ready: make(chan struct{})}
 	w.setReady = sync.OnceFunc(func() { close(w.ready) })
 	return w
 }
@@ -70,39 +72,55 @@ func (w *window) Begin(p fragments.Period) {
 	if last := len(w.segments) - 1; last >= 0 && w.segments[last].period == w.open.period {
 		number++ // a period without a segment takes no number
 	}
-	w.open.period = &period{number: number, init: p.Init}
+	w.open = segment{number: w.open.number, period: &period{number: number, init: p.Init}}
 }
 
 // Add implements fragments.Sink.
 func (w *window) Add(f fragments.Fragment) {
-	if f.Key && w.open.duration >= minSegment || w.open.duration >= maxSegment || w.size >= maxSegmentSize {
+	open := &w.open
+	if f.Key && (open.duration >= minSegment || !open.key) || open.duration+f.Duration > maxSegment || open.size >= maxSize/minListed {
 		w.cut()
 	}
-	w.parts, w.size, w.open.duration = append(w.parts, f.Data), w.size+len(f.Data), w.open.duration+f.Duration
+	if open.duration == 0 {
+		open.key = f.Key
+	}
+	open.parts, open.size, open.duration = append(open.parts, bytes.Clone(f.Data)), open.size+len(f.Data), open.duration+f.Duration
 }
 
 func (w *window) cut() {
 	done := w.open
-	done.data = slices.Concat(w.parts...)
-	w.parts, w.size, w.open.duration = nil, 0, 0
-	if done.duration == 0 {
+	if done.duration == 0 { // sound alone goes with the pictures that follow
 		return
 	}
-	w.open.number++
+	w.open = segment{number: done.number + 1, period: done.period}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.segments, w.target = append(w.segments, done), max(w.target, done.duration.Round(time.Second))
-	size := 0
-	for _, s := range w.segments {
-		size += len(s.data)
+	w.segments = append(w.segments, done)
+	for len(w.segments)-w.listed > minListed && length(w.segments[w.listed+1:]) >= listedFor {
+		w.listed++
 	}
-	for len(w.segments) > maxKept || size > maxSize && len(w.segments) > minKept {
-		size -= len(w.segments[0].data)
-		w.segments[0], w.segments = segment{}, w.segments[1:]
+	for len(w.segments) > minListed && w.isSpare() {
+		w.segments[0], w.segments, w.listed = segment{}, w.segments[1:], max(0, w.listed-1)
 	}
 	if len(w.segments) >= minListed {
 		w.setReady()
 	}
+}
+
+// isSpare reports whether the oldest segment can go.
+func (w *window) isSpare() bool {
+	size := 0
+	for _, s := range w.segments {
+		size += s.size
+	}
+	return size > maxSize || len(w.segments) > maxSegments || w.listed > 1 && length(w.segments[1:w.listed]) >= listedFor+target
+}
+
+func length(segments []segment) (total time.Duration) {
+	for _, s := range segments {
+		total += s.duration
+	}
+	return total
 }
 
 func (w *window) fail(err error) {
@@ -118,12 +136,9 @@ func (w *window) playlist() ([]byte, error) {
 	if w.err != nil {
 		return nil, w.err
 	}
-	listed := w.segments
-	if len(listed) >= minKept { // the oldest may go with the next cut
-		listed = listed[max(1, len(listed)-maxListed):]
-	}
+	listed := w.segments[w.listed:]
 	text := fmt.Appendf(nil, "#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-TARGETDURATION:%d\n#EXT-X-MEDIA-SEQUENCE:%d\n#EXT-X-DISCONTINUITY-SEQUENCE:%d\n",
-		w.target/time.Second, listed[0].number, listed[0].period.number)
+		target/time.Second, listed[0].number, listed[0].period.number)
 	for i, s := range listed {
 		if i == 0 || s.period != listed[i-1].period {
 			if i > 0 {
@@ -136,15 +151,15 @@ func (w *window) playlist() ([]byte, error) {
 	return text, nil
 }
 
-func (w *window) file(name string) []byte {
+func (w *window) file(name string) File {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, s := range w.segments {
 		switch name {
 		case s.name():
-			return s.data
+			return s.parts
 		case s.period.name():
-			return s.period.init
+			return File{s.period.init}
 		}
 	}
 	return nil

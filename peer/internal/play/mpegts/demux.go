@@ -23,6 +23,8 @@ type PES struct {
 	Time, Decode time.Duration
 	// Gap says that something was lost since the last part.
 	Gap bool
+	// End, which comes without data, says that the picture in hand is whole.
+	End bool
 }
 
 // Demuxer takes apart the programme of a transport stream that mpeg.Tables picks.
@@ -33,7 +35,8 @@ type Demuxer struct {
 
 	tables  mpeg.Tables
 	streams map[mpeg.PID]*elementary
-	clock   int64 // the latest timestamp, unwrapped
+	thinned *elementary // the video, if pictures were left out and none has begun since
+	clock   int64       // the latest timestamp, unwrapped
 }
 
 // elementary follows one PID.
@@ -60,6 +63,10 @@ func (d *Demuxer) Write(packets []byte) {
 			d.add(e, p)
 		}
 	}
+	if e := d.thinned; e != nil { // the next picture, which would show where this one ends, may be long in coming
+		d.thinned = nil
+		e.receive(PES{End: true})
+	}
 }
 
 // Lose says that packets are missing, which their four-bit counters may not show.
@@ -73,7 +80,7 @@ func (d *Demuxer) Lose() {
 func (d *Demuxer) Thin() {
 	for pid, e := range d.streams {
 		if d.tables.Element(pid).Kind == mpeg.KindVideo {
-			e.counted = false
+			e.counted, d.thinned = false, e
 		}
 	}
 }
@@ -103,6 +110,9 @@ func (d *Demuxer) add(e *elementary, p mpeg.Packet) {
 	part := PES{Data: p.Payload()}
 	if p.UnitStart() {
 		e.header, e.inside = e.header[:0], false
+		if d.thinned == e {
+			d.thinned = nil
+		}
 	}
 	if !e.inside {
 		if !p.UnitStart() && len(e.header) == 0 || len(e.header) > mpeg.MaxPESHeader {

@@ -175,6 +175,12 @@ func DecodeBytes(tb testing.TB, data []byte) Decoded {
 	return Decode(tb, "-i", file)
 }
 
+// WithoutStills leaves out the pictures that repeat the one before.
+func (d Decoded) WithoutStills() Decoded {
+	d.Pictures = slices.Compact(slices.Clone(d.Pictures))
+	return d
+}
+
 // Want fails the test unless there are enough frames, and the pictures are a
 // stretch of the file's, which may loop.
 func (d Decoded) Want(tb testing.TB, file string, pictures, sounds int) {

@@ -10,6 +10,7 @@ import (
 
 	"charms/internal/clip"
 	"charms/internal/when"
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -75,6 +76,39 @@ func (r Recording) Then(silence time.Duration, next Recording) Recording {
 // Without drops packets, by their lane and their time from the start.
 func (r Recording) Without(drop func(lane stream.Lane, at time.Duration) bool) Recording {
 	r.Packets = slices.DeleteFunc(slices.Clone(r.Packets), func(p stream.Packet) bool { return drop(p.Lane, p.At.Sub(Epoch)) })
+	return r
+}
+
+// Thinned leaves out whole pictures as a relayer does, by their time from the start and their
+// place after the last keyframe. It takes RTP with the video first, or TS with a packet in each datagram.
+func (r Recording) Thinned(drop func(at time.Duration, place int) bool) Recording {
+	const videoPID = 0x100 // ffmpeg's
+	all := r.Packets
+	r.Packets = nil
+	var stamp uint32
+	place, dropping, thinned := 0, false, false
+	for _, p := range all {
+		video, begins := p.Lane == 0, false
+		if r.Media.Tracks[0].Bare {
+			video, begins = mpeg.Packet(p.Data).PID() == videoPID, mpeg.Packet(p.Data).UnitStart()
+		} else if video {
+			begins, stamp = Stamp(p.Data) != stamp, Stamp(p.Data)
+		}
+		if video && begins {
+			if place++; p.Key {
+				place = 0
+			}
+			dropping = drop(p.At.Sub(Epoch), place)
+		}
+		if video && dropping {
+			thinned = true
+			continue
+		}
+		if p.Lane == 0 {
+			p.Thinned, thinned = thinned, false
+		}
+		r.Packets = append(r.Packets, p)
+	}
 	return r
 }
 

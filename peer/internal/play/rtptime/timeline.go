@@ -46,7 +46,7 @@ type Packet struct {
 	Rate int
 	// Fresh marks the first packet of a run.
 	Fresh bool
-	// Missing counts the packets of this run lost just before this one.
+	// Missing counts the packets of this run lost just before this one. Those that thinning left out do not count.
 	Missing int
 }
 
@@ -118,6 +118,9 @@ func (t *Timeline) Place(p stream.Packet) *Packet {
 	}
 	tr := &t.tracks[index]
 	skipped := int(out.SequenceNumber - tr.seq - 1)
+	if p.Thinned && !p.Gap {
+		skipped = 0
+	}
 	continues := tr.running && out.SSRC == tr.ssrc && skipped < maxMissing
 	if continues {
 		tr.seq = out.SequenceNumber

@@ -71,5 +71,9 @@ func isForeign(r *http.Request) bool {
 func isVisit(r *http.Request) bool {
 	destination := r.Header.Get("Sec-Fetch-Dest")
 	return r.Method == http.MethodGet && r.Header.Get("Origin") == "" && (destination == "" || destination == "document") &&
-		(r.URL.Path == "/" || strings.HasPrefix(r.URL.Path, "/watch/"))
+		isPage(r.URL.Path)
+}
+
+func isPage(path string) bool {
+	return path == "/" || path == "/screen" || strings.HasPrefix(path, "/watch/") || strings.HasPrefix(path, "/replay/") && strings.Count(path, "/") == 2
 }

@@ -1,16 +1,13 @@
 package web
 
 import (
-	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"net/http"
 	"time"
 
 	"charms/peer/internal/play"
-	"charms/peer/internal/play/fragments"
-	"charms/peer/internal/play/frames"
+	"charms/peer/internal/play/feed"
 	"charms/peer/internal/play/hls"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/play/remux"
@@ -26,13 +23,6 @@ const (
 	playerHeader = "Charms-Player"
 
 	notOnAir = "This stream is not on air, or does not reach this host yet."
-)
-
-// The messages of /live. Each is its kind, a 32-bit length and a body.
-const (
-	messagePeriod  = 'P' // a MIME type; what follows goes into a new media source
-	messageMedia   = 'M' // MP4
-	messageOmitted = 'O' // the video and the audio codec that browsers lack, on a line each
 )
 
 // pipe writes a response that lasts. After an error it writes no more.
@@ -84,19 +74,11 @@ func (p *pipe) flush() error {
 	return p.err
 }
 
-func (p *pipe) message(kind byte, body []byte) {
-	p.write(binary.BigEndian.AppendUint32([]byte{kind}, uint32(len(body))))
-	p.write(body)
+// Write implements io.Writer, and sends at once.
+func (p *pipe) Write(data []byte) (int, error) {
+	p.write(data)
+	return len(data), p.flush()
 }
-
-// Begin implements fragments.Sink.
-func (p *pipe) Begin(period fragments.Period) {
-	p.message(messagePeriod, []byte(period.MIME))
-	p.message(messageMedia, period.Init)
-}
-
-// Add implements fragments.Sink.
-func (p *pipe) Add(fragment fragments.Fragment) { p.message(messageMedia, fragment.Data) }
 
 // live waits for the stream for as long as the page does. When the stream
 // ends so does the response, and the page asks again.
@@ -116,22 +98,11 @@ func (s *Site) live(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer reader.Close()
-	cutter := fragments.New(reader.Media, out)
-	var told [2]frames.Codec
-	for first := true; ; first = false {
-		if video, audio := cutter.Omitted(); first || told != [2]frames.Codec{video, audio} {
-			told = [2]frames.Codec{video, audio}
-			out.message(messageOmitted, []byte(video+"\n"+audio))
-		}
-		if out.flush() != nil {
-			return
-		}
-		packets, err := reader.Read(r.Context())
-		if err != nil {
-			return
-		}
-		cutter.Write(packets)
+	writer := feed.NewWriter(out, reader.Media, feed.ParseWishes(r.URL.RawQuery))
+	if writer.Write(nil) != nil { // names a codec that the browser lacks, before any packet
+		return
 	}
+	_ = play.Pump(r.Context(), reader, writer.Write, writer.Idle) // the page asks again whatever the cause
 }
 
 // transportStream outlasts an end of the stream, since a set-top box may not ask again.
@@ -205,6 +176,6 @@ func (s *Site) hlsFile(w http.ResponseWriter, r *http.Request) {
 	defer out.stop()
 	if out.ready() {
 		w.Header().Set("Content-Type", "video/mp4")
-		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(data))
+		http.ServeContent(w, r, "", time.Time{}, data.Reader())
 	}
 }

@@ -3,9 +3,9 @@ package web
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"html/template"
+	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -17,6 +17,8 @@ import (
 	"time"
 	"unicode"
 
+	"charms/internal/nearest"
+	"charms/internal/player"
 	"charms/protocol"
 )
 
@@ -38,9 +40,19 @@ type entry struct {
 func newEntry(l protocol.Listing) entry {
 	escaped := url.PathEscape(string(l.Name))
 	return entry{
-		Name: l.Name, Title: cmp.Or(strings.TrimSpace(l.Title), string(l.Name)), Rate: rateWords(l.Rate),
+		Name: l.Name, Title: cmp.Or(realTitle(l.Title), string(l.Name)), Rate: rateWords(l.Rate),
 		Page: "/watch/" + escaped, Files: "/streams/" + escaped,
 	}
+}
+
+// placeholders are what encoders write where nobody gave a title.
+var placeholders = []string{"-", "no name", "unnamed", "session streamed with gstreamer", "stream", "media presentation", "service01"}
+
+func realTitle(title string) string {
+	if title = strings.TrimSpace(title); slices.Contains(placeholders, strings.ToLower(title)) {
+		return ""
+	}
+	return title
 }
 
 func rateWords(rate protocol.Rate) string {
@@ -53,49 +65,105 @@ func rateWords(rate protocol.Rate) string {
 	return fmt.Sprintf("%.1f Mbit/s", float64(rate)/1e6)
 }
 
-func (s *Site) entries(ctx context.Context) []entry {
+func (s *Site) listings(ctx context.Context) []protocol.Listing {
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
+	return s.config.Library.List(ctx)
+}
+
+// entries lists what is on air, under the titles of the lectures that are running.
+func (s *Site) entries(ctx context.Context) []entry {
 	var all []entry
-	for _, l := range s.config.Library.List(ctx) {
+	t := s.timetable()
+	for _, l := range s.listings(ctx) {
+		if _, current, _ := t.of(l.Name).around(); current != nil {
+			l.Title = cmp.Or(realTitle(current.Title), l.Title)
+		}
 		all = append(all, newEntry(l))
 	}
 	return all
 }
 
-// entry returns the requested stream, which need not be on air yet.
-func (s *Site) entry(r *http.Request) entry {
-	for _, e := range s.entries(r.Context()) {
-		if e.Name == streamName(r) {
-			return e
-		}
+// entryAmong returns the requested stream, which need not be on air yet.
+func (s *Site) entryAmong(onAir []entry, name protocol.StreamName) entry {
+	if i := slices.IndexFunc(onAir, func(e entry) bool { return e.Name == name }); i >= 0 {
+		return onAir[i]
 	}
-	return newEntry(protocol.Listing{Name: streamName(r)})
+	l := protocol.Listing{Name: name}
+	if e := s.timetable().of(name).nearest(); e != nil {
+		l.Title = e.Title
+	}
+	return newEntry(l)
+}
+
+// meant returns the stream whose name is nearly the one given, or nil if there is none or the name is known.
+func (s *Site) meant(onAir []entry, name protocol.StreamName) *entry {
+	known := map[string]protocol.StreamName{}
+	exact := false
+	note := func(other protocol.StreamName) {
+		known[strings.ToLower(string(other))], exact = other, exact || other == name
+	}
+	for _, r := range s.recordings() {
+		note(r.Stream)
+	}
+	for _, e := range s.timetable().events {
+		note(e.Stream)
+	}
+	for _, e := range onAir {
+		note(e.Name)
+	}
+	best, edits := nearest.Word(strings.ToLower(string(name)), slices.Sorted(maps.Keys(known)))
+	if exact || edits > max(1, len(name)/3) {
+		return nil
+	}
+	return new(newEntry(protocol.Listing{Name: known[best]}))
 }
 
 type page struct {
+	Words       *player.Words
 	Node, Title string
-	Streams     []entry
-	Stream      entry
-	// Origin starts the addresses to copy, and Player is the one for VLC.
+	status      int
+
+	// The list's.
+	Streams    []entry
+	Lectures   []*lecture
+	Recordings []*recording
+
+	// A player's. Origin starts the addresses to copy, and Player is the one for VLC.
+	Stream         entry
+	Meant          *entry
+	Recording      *recording
 	Origin, Player string
 }
 
+func wordsFor(r *http.Request) *player.Words { return player.WordsFor(r.Header.Get("Accept-Language")) }
+
+func (s *Site) page(r *http.Request) page {
+	return page{Words: wordsFor(r), Node: s.config.Name, status: http.StatusOK}
+}
+
 func (s *Site) render(w http.ResponseWriter, name string, p page) {
-	p.Node = s.config.Name
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(p.status)
 	if err := templates().ExecuteTemplate(w, name, p); err != nil {
 		s.config.Log.Debug("a page was cut short", "page", name, "error", err)
 	}
 }
 
 func (s *Site) listPage(w http.ResponseWriter, r *http.Request) {
-	s.render(w, "list.html", page{Title: "On air", Streams: s.entries(r.Context())})
+	p := s.page(r)
+	p.Title, p.Streams, p.Lectures = p.Words.Say("list.onAir"), s.entries(r.Context()), s.timetable().lectures()
+	for _, each := range s.recordings() {
+		p.Recordings = append(p.Recordings, newRecording(each))
+	}
+	s.render(w, "list.html", p)
 }
 
 func (s *Site) watchPage(w http.ResponseWriter, r *http.Request) {
-	e := s.entry(r)
-	s.render(w, "watch.html", page{Title: e.Title, Stream: e, Origin: "http://" + r.Host, Player: s.playerURL(r, e)})
+	p, onAir := s.page(r), s.entries(r.Context())
+	p.Stream, p.Meant = s.entryAmong(onAir, streamName(r)), s.meant(onAir, streamName(r))
+	p.Title, p.Origin, p.Player = p.Stream.Title, "http://"+r.Host, s.playerURL(r, p.Stream)
+	s.render(w, "watch.html", p)
 }
 
 func transportURL(r *http.Request, e entry) string {
@@ -117,7 +185,7 @@ func (s *Site) playerURL(r *http.Request, e entry) string {
 }
 
 func (s *Site) playerList(w http.ResponseWriter, r *http.Request) {
-	e := s.entry(r)
+	e := s.entryAmong(s.entries(r.Context()), streamName(r))
 	title := strings.Map(func(c rune) rune {
 		if unicode.IsSpace(c) || unicode.IsControl(c) {
 			return ' '
@@ -131,19 +199,4 @@ func (s *Site) playerList(w http.ResponseWriter, r *http.Request) {
 	for _, address := range slices.Compact([]string{s.playerURL(r, e), transportURL(r, e)}) {
 		fmt.Fprintf(w, "#EXTINF:-1,%s\n%s\n", title, address)
 	}
-}
-
-func (s *Site) status(w http.ResponseWriter, r *http.Request) {
-	status := s.config.Library.Status(streamName(r))
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(struct { // it fails only when the page has gone
-		Health   protocol.Health `json:"health"`
-		Words    string          `json:"words"`
-		Main     string          `json:"main"`
-		Backup   string          `json:"backup"`
-		Rate     protocol.Rate   `json:"rate_bps"`
-		RTT      int64           `json:"rtt_ms"`
-		Repaired int64           `json:"repaired"`
-		Lost     int64           `json:"lost"`
-	}{status.Health, status.Words, status.Main, status.Backup, status.Rate, status.RTT.Milliseconds(), status.Repaired, status.Lost})
 }

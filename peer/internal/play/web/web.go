@@ -1,9 +1,13 @@
 // Package web serves the pages that list a peer's streams and play them, and
 // the streams themselves over HTTP:
 //
-//	/                          the list
+//	/                          what is on air, the timetable and the recordings
 //	/watch/NAME                the player
-//	/streams/NAME/live         fragmented MP4 for the player's script
+//	/screen, /screen.json      a projector's page, and what it is to show
+//	/replay/ID                 the player for a recording
+//	/replay/ID/status          the recording, as JSON
+//	/replay/ID/feed            its feed for the player's script, by WebSocket
+//	/streams/NAME/live         a stream's feed
 //	/streams/NAME/status       the link's health, as JSON
 //	/streams/NAME/index.m3u8   HLS
 //	/streams/NAME/stream.ts    MPEG-TS
@@ -19,6 +23,7 @@ import (
 	"net/netip"
 	"sync"
 
+	"charms/internal/player"
 	"charms/peer/internal/play/hls"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -33,6 +38,10 @@ var files embed.FS
 // Config sets up the pages.
 type Config struct {
 	Library stream.Library
+	// Archive, Downloads and Timetable may be nil. Downloads serves /recordings.json and /recordings/.
+	Archive   stream.Archive
+	Downloads http.Handler
+	Timetable stream.Timetable
 	// RTSP is where the peer serves RTSP; the zero value means nowhere.
 	RTSP netip.AddrPort
 	// LAN also accepts requests made to this machine's local names.
@@ -60,6 +69,16 @@ func Handler(config Config) *Site {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", s.listPage)
 	mux.HandleFunc("GET /watch/{name}", s.watchPage)
+	mux.HandleFunc("GET /screen", s.screenPage)
+	mux.HandleFunc("GET /screen.json", s.screenState)
+	mux.HandleFunc("GET /replay/{id}", s.withRecording(s.replayPage))
+	mux.HandleFunc("GET /replay/{id}/status", s.withRecording(s.replayStatus))
+	mux.HandleFunc("GET /replay/{id}/feed", s.viewer(s.withRecording(s.replayFeed)))
+	if config.Downloads != nil {
+		mux.Handle("/recordings.json", config.Downloads)
+		mux.Handle("/recordings/", s.viewer(config.Downloads.ServeHTTP))
+	}
+	mux.Handle("GET /player/", player.Files())
 	mux.Handle("GET /static/{file}", http.FileServerFS(files))
 	mux.HandleFunc("GET /streams/{name}/status", s.status)
 	mux.HandleFunc("GET /streams/{name}/vlc.m3u", s.playerList)

@@ -180,7 +180,7 @@ func TestFFmpegPlaysOverHTTP(t *testing.T) {
 			t.Parallel()
 			r, library := playtest.EncodeRTP(t, playtest.H264+" "+playtest.AAC, ""), playtest.NewLibrary()
 			r.Loop(t, library.Publish("lecture", r.Media))
-			playtest.Decode(t, "-analyzeduration", "500000", "-i", serve(t, library)+"/streams/lecture/"+file, "-frames:v", "55").Want(t, r.File, 55, 55)
+			playtest.Decode(t, "-analyzeduration", "500000", "-i", serve(t, library)+"/streams/lecture/"+file, "-frames:v", "65").WithoutStills().Want(t, r.File, 55, 55)
 		})
 	}
 }

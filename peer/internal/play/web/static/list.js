@@ -1,15 +1,21 @@
-// Keeps the list of streams current.
-const list = document.getElementById("streams");
-const links = (root) => [...root.querySelectorAll("a")].map((a) => a.getAttribute("href")).join();
+// Keeps the list current.
+import { $, showTimes } from "./page.js";
 
+const target = (element) => element?.getAttribute("href") ?? element?.dataset.fetch;
+
+showTimes(document);
 setInterval(async () => {
   if (document.hidden) return;
   try {
     const page = new DOMParser().parseFromString(await (await fetch("/")).text(), "text/html");
-    const fresh = page.getElementById("streams");
-    // An unchanged list is left alone, so that it keeps the keyboard's focus.
-    if (links(fresh) !== links(list)) list.replaceChildren(...fresh.childNodes);
+    showTimes(page);
+    for (const fresh of page.querySelectorAll("section")) {
+      const section = $(fresh.id), focused = section.contains(document.activeElement) && target(document.activeElement);
+      if (fresh.innerHTML === section.innerHTML) continue;
+      section.replaceChildren(...fresh.childNodes);
+      if (focused) [...section.querySelectorAll("a, button")].find((each) => target(each) === focused)?.focus({ preventScroll: true });
+    }
   } catch {
     // The host is restarting; the next turn asks again.
   }
-}, 3000);
+}, 2000);

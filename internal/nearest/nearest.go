@@ -1,9 +1,10 @@
-package cli
+// Package nearest finds the name that somebody probably meant.
+package nearest
 
 import "math"
 
-// nearest returns the candidate that the fewest edits make of word.
-func nearest(word string, candidates []string) (best string, edits int) {
+// Word returns the candidate that the fewest edits make of word.
+func Word(word string, candidates []string) (best string, edits int) {
 	const longest = 64 // far above any name, and it bounds the work
 	word, edits = word[:min(len(word), longest)], math.MaxInt
 	for _, candidate := range candidates {

@@ -1,0 +1,181 @@
+package web
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"charms/peer/internal/play/feed"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+const (
+	// replayAhead is how much a page gets beyond the place that it plays.
+	replayAhead = 30 * time.Second
+	// maxPlace is beyond the end of any recording, in seconds.
+	maxPlace = 1e6
+)
+
+// recording is a stream.Recording as the pages and their scripts get it.
+type recording struct {
+	ID       protocol.RecordingID `json:"id"`
+	Stream   protocol.StreamName  `json:"stream"`
+	Title    string               `json:"title"`
+	Start    time.Time            `json:"start"`
+	Length   float64              `json:"length"`
+	Held     [][2]float64         `json:"held"`
+	Live     bool                 `json:"live"`
+	Complete bool                 `json:"complete"`
+	Fetching bool                 `json:"fetching"`
+	Sources  int                  `json:"sources"`
+	Percent  int                  `json:"percent"`
+	// Page plays it, and Files starts the paths of its file and of the request to fetch it.
+	Page  string `json:"page"`
+	Files string `json:"-"`
+}
+
+func newRecording(r stream.Recording) *recording {
+	id := url.PathEscape(string(r.ID))
+	out := &recording{
+		ID: r.ID, Stream: r.Stream, Title: cmp.Or(realTitle(r.Title), string(r.Stream)), Start: r.Start, Length: r.Length.Seconds(), Held: [][2]float64{},
+		Live: r.Live, Complete: r.Complete, Fetching: r.Fetching, Sources: r.Sources, Percent: int(100 * r.Progress()),
+		Page: "/replay/" + id, Files: "/recordings/" + id,
+	}
+	for _, span := range r.Held {
+		out.Held = append(out.Held, [2]float64{span.From.Seconds(), span.To.Seconds()})
+	}
+	return out
+}
+
+func (s *Site) recordings() []stream.Recording {
+	if s.config.Archive == nil {
+		return nil
+	}
+	return s.config.Archive.Recordings()
+}
+
+// withRecording answers for a recording that there is not.
+func (s *Site) withRecording(serve func(http.ResponseWriter, *http.Request, *recording)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		all := s.recordings()
+		if i := slices.IndexFunc(all, func(each stream.Recording) bool { return string(each.ID) == r.PathValue("id") }); i >= 0 {
+			serve(w, r, newRecording(all[i]))
+			return
+		}
+		p := s.page(r)
+		p.Title, p.status = p.Words.Say("recording.gone"), http.StatusNotFound
+		s.render(w, "missing.html", p)
+	}
+}
+
+func (s *Site) replayPage(w http.ResponseWriter, r *http.Request, found *recording) {
+	if found.Live {
+		http.Redirect(w, r, newEntry(protocol.Listing{Name: found.Stream}).Page+"#start", http.StatusFound)
+		return
+	}
+	p := s.page(r)
+	p.Title, p.Recording = found.Title, found
+	s.render(w, "replay.html", p)
+}
+
+func (*Site) replayStatus(w http.ResponseWriter, _ *http.Request, found *recording) {
+	writeJSON(w, found)
+}
+
+// replayFeed sends a recording's feed over a WebSocket, on which the page says
+// where it is playing. A response would not do: Firefox reads one to its end however slowly the page takes it.
+func (s *Site) replayFeed(w http.ResponseWriter, r *http.Request, found *recording) {
+	from, ok := parsePlace(r.URL.Query().Get("from"))
+	if !ok {
+		http.Error(w, "Give the place in the recording as ?from=SECONDS.", http.StatusBadRequest)
+		return
+	}
+	conn, err := websocket.Accept(w, r, nil)
+	if err != nil {
+		return // it has answered
+	}
+	ctx, cancel := context.WithCancel(r.Context())
+	places := make(chan time.Duration, 1)
+	go func() {
+		defer close(places)
+		defer cancel()
+		readPlaces(ctx, conn, places)
+	}()
+	defer func() {
+		_ = conn.CloseNow()
+		for range places { // until the goroutine has ended
+		}
+	}()
+
+	reader, err := s.config.Archive.Replay(ctx, found.ID, from)
+	if err != nil {
+		return
+	}
+	defer reader.Close()
+	writer := feed.NewWriter(websocket.NetConn(ctx, conn, websocket.MessageBinary), reader.Media, feed.ParseWishes(r.URL.RawQuery))
+	writer.CountFrom(found.Start)
+	if err := replay(ctx, reader, writer, found.Start, from, places); errors.Is(err, io.EOF) && writer.End() == nil {
+		<-ctx.Done() // the page closes, once it has all
+	}
+}
+
+func parsePlace(seconds string) (time.Duration, bool) {
+	place, err := strconv.ParseFloat(seconds, 64)
+	return time.Duration(place * float64(time.Second)), err == nil && place >= 0 && place < maxPlace
+}
+
+// readPlaces keeps the newest place that the page has sent in a channel with room for one.
+func readPlaces(ctx context.Context, conn *websocket.Conn, places chan time.Duration) {
+	for {
+		_, text, err := conn.Read(ctx)
+		place, ok := parsePlace(string(text))
+		if err != nil || !ok {
+			return
+		}
+		select {
+		case <-places:
+		default:
+		}
+		places <- place
+	}
+}
+
+// replay stays replayAhead of the page's place. A hole in the recording does
+// not count, as the page cannot play its way through that.
+func replay(ctx context.Context, reader stream.Reader, writer *feed.Writer, start time.Time, place time.Duration, places <-chan time.Duration) error {
+	sent, afterHole := place, time.Duration(0)
+	for {
+		packets, err := reader.Read(ctx)
+		if err == nil {
+			err = writer.Write(packets)
+		}
+		if err != nil {
+			return err
+		}
+		for _, p := range packets {
+			at := p.At.Sub(start)
+			if at-sent > replayAhead/2 {
+				afterHole = at
+			}
+			sent = at
+		}
+		for sent > max(place, afterHole)+replayAhead {
+			var open bool
+			if place, open = <-places; !open {
+				return ctx.Err()
+			}
+		}
+	}
+}
+
+// Minutes is the length for a list, rounded up.
+func (r *recording) Minutes() int { return int(r.Length+59) / 60 }
