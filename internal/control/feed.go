@@ -12,6 +12,10 @@ import (
 // FeedPath is where the last resort reaches a browser that the server sent it.
 const FeedPath = "/charms/v1/feed"
 
+// FeedGet, and then a name, asks the last resort for a file of HLS. It answers
+// with the file in pieces, and then an empty message.
+const FeedGet = "get "
+
 // MaxFeedMessage bounds a message of a Feed.
 const MaxFeedMessage = 32 << 10
 

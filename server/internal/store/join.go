@@ -134,6 +134,9 @@ func addNode(ctx context.Context, tx *sql.Tx, hello protocol.Hello, cookie proto
 
 func spendInvite(ctx context.Context, tx *sql.Tx, hello protocol.Hello) (Invite, error) {
 	invite, err := usableInvite(ctx, tx, hello.Secret, hello.Role)
+	if invite.Role == protocol.RoleViewer {
+		return invite, errViewerLink
+	}
 	if err == nil {
 		_, err = tx.ExecContext(ctx, "UPDATE invites SET uses = uses + 1 WHERE id = $1", invite.ID)
 	}
