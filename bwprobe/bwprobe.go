@@ -61,6 +61,10 @@ type Config struct {
 	Overhead int
 	// Ticket is what a Server has admitted. It is empty for a Receiver.
 	Ticket []byte
+	// RTT is the round trip expected, if known. A far end is waited for longer.
+	RTT time.Duration
+	// Within is how long the other end will answer, if that is limited.
+	Within time.Duration
 }
 
 // Result is a measurement, good to 500 kbit/s or 20%.

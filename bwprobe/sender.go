@@ -12,9 +12,10 @@ import (
 const (
 	// budget is when the search settles for what it has. No train starts that
 	// would be answered later.
-	budget = 7 * time.Second
-	// patience is the wait for a report: a satellite's round trip behind a
-	// full queue, with several queries lost.
+	// A slow path gets the time for fewestTrains instead.
+	budget, fewestTrains = 7 * time.Second, 6
+	// patience, with two round trips, is the wait for a report: a full queue,
+	// with several queries lost.
 	patience = 3 * time.Second
 	// The first query follows the train closely, and later ones ever less so.
 	firstQuery   = 2 * time.Millisecond
@@ -98,14 +99,14 @@ func (s *Sender) Handle(packet []byte) {
 	}
 }
 
-// Run measures, usually in a second or two and at most in about ten. It fails
-// when the other end does not answer, or the context ends. Call it once.
+// Run measures, usually in a second or two and at most in about ten, or a few
+// round trips. It fails when the other end does not answer, or the context ends. Call it once.
 func (s *Sender) Run(ctx context.Context) (Result, error) {
 	s.began = time.Now()
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	search := newSearch(s.config)
-	for time.Since(s.began)+s.rtt < budget {
+	for time.Since(s.began)+s.rtt < s.budget() {
 		p, more := search.next()
 		if !more {
 			break
@@ -132,6 +133,15 @@ func (s *Sender) Run(ctx context.Context) (Result, error) {
 	result := search.result()
 	result.RTT = s.rtt
 	return result, nil
+}
+
+func (s *Sender) budget() time.Duration {
+	most := max(budget, fewestTrains*s.rtt)
+	if s.config.Within > 0 {
+		// The last train and its queries take a second or so.
+		most = min(most, max(s.config.Within-time.Second, time.Second))
+	}
+	return most
 }
 
 // sendTrain paces out one train. Groups are cut by the time at which packets
@@ -174,7 +184,8 @@ func (s *Sender) sendTrain(ctx context.Context, timer *time.Timer, p plan) (depa
 func (s *Sender) fetchReport(ctx context.Context, timer *time.Timer) (report, error) {
 	ended := time.Since(s.began)
 	due := time.Now().Add(firstQuery)
-	deadline := due.Add(patience)
+	rtt := max(s.rtt, s.config.RTT)
+	deadline := due.Add(patience + 2*rtt)
 	for pause := secondQuery; due.Before(deadline); {
 		r, err := s.wait(ctx, timer, due)
 		switch {
@@ -189,7 +200,7 @@ func (s *Sender) fetchReport(ctx context.Context, timer *time.Timer) (report, er
 			}
 		case r.kind == 0:
 			s.transmit(querySize, header{kind: kindQuery}, time.Now())
-			due, pause = due.Add(pause), min(pause*3/2, slowestQuery)
+			due, pause = due.Add(pause), min(pause*3/2, max(slowestQuery, rtt/16))
 		}
 	}
 	if s.sendErr != nil {

@@ -32,7 +32,7 @@ func (p *Punch) Handle(now time.Time, socket int, from netip.AddrPort, data []by
 			p.checked(now, p.pairFor(route, channel))
 		}
 	case stun.BindingSuccess:
-		if rtt, ok := p.checker.roundTrip(now, id, socket, from); ok && p.admitBySearch(route) {
+		if rtt, ok := p.checker.roundTrip(now, id, socket, from, p.lag); ok && p.admitBySearch(route) {
 			p.rtt = rtt
 			p.answered(now, p.pairFor(route, channel), serialOf(id))
 		}

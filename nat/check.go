@@ -25,7 +25,7 @@ import (
 const (
 	usernameSize = 17
 
-	// maxAnswerAge is above any round trip that could carry a lecture.
+	// maxAnswerAge is how much later than expected an answer may come.
 	maxAnswerAge = 5 * time.Second
 )
 
@@ -95,9 +95,9 @@ func (c *checker) open(data []byte) (*stun.Message, bool) {
 
 // roundTrip returns the age of the check that an answer is for. It fails
 // unless that check is recent, and went from this socket to this address.
-func (c *checker) roundTrip(now time.Time, id transactionID, socket int, from netip.AddrPort) (time.Duration, bool) {
+func (c *checker) roundTrip(now time.Time, id transactionID, socket int, from netip.AddrPort, expected time.Duration) (time.Duration, bool) {
 	age := time.Duration(c.clock(now)-binary.BigEndian.Uint32(id[4:])) * time.Millisecond
-	return age, age <= maxAnswerAge && binary.BigEndian.Uint32(id[8:]) == c.hash(socket, from)
+	return age, age <= expected+maxAnswerAge && binary.BigEndian.Uint32(id[8:]) == c.hash(socket, from)
 }
 
 func (c *checker) clock(now time.Time) uint32 {

@@ -27,7 +27,8 @@ const (
 	firstGap      = 120 * time.Millisecond
 	firstPatience = 2 * time.Second
 	// minGap keeps a short burst of loss from taking every try.
-	minGap = 80 * time.Millisecond
+	// maxGap keeps the tries on a slow path from taking many round trips.
+	minGap, maxGap = 80 * time.Millisecond, 400 * time.Millisecond
 
 	// A packet with TTL 1 ends before the first router translates it.
 	minTTL = 2
@@ -50,7 +51,8 @@ type ClassifierConfig struct {
 	Local []netip.Addr
 	// AddressesOnly stops after the first round, and needs no spare socket.
 	AddressesOnly bool
-	// RTT is the round trip expected, if known. It spares a far server needless tries.
+	// RTT is the round trip expected, if known. A far server is asked less
+	// often, and waited for longer.
 	RTT time.Duration
 	// Send sends a packet.
 	Send func(Packet)
@@ -117,11 +119,11 @@ func (c *Classifier) ask(p probe) *probe {
 // it returns, which is zero when the classification is done.
 func (c *Classifier) Tick(now time.Time) (next time.Time) {
 	if c.usableAt.IsZero() {
-		c.usableAt = now.Add(probeTries * firstGap)
+		c.usableAt = now.Add(probeTries*firstGap + c.cfg.RTT)
 	}
-	gap, patience := max(firstGap, c.cfg.RTT/2), firstPatience
+	gap, patience := min(max(firstGap, c.cfg.RTT/2), maxGap), firstPatience+c.cfg.RTT
 	if c.rtt > 0 {
-		gap, patience = max(minGap, c.rtt/4), 2*(c.rtt+minGap)
+		gap, patience = secondGap(c.rtt), 2*(c.rtt+minGap)
 	}
 	for _, p := range c.probes {
 		p.tick(now, gap, patience, c.cfg.Send)
@@ -136,8 +138,11 @@ func (c *Classifier) Tick(now time.Time) (next time.Time) {
 	return next
 }
 
+// secondGap parts the tries once the round trip is known.
+func secondGap(rtt time.Duration) time.Duration { return min(max(minGap, rtt/4), maxGap) }
+
 // Handle takes a datagram that a socket received, and reports whether it was
-// meant for this Classifier.
+// meant for this Classifier. An answer counts however late it comes.
 func (c *Classifier) Handle(now time.Time, socket int, from netip.AddrPort, data []byte) bool {
 	m, ok := decode(data)
 	if !ok || m.Type != stun.BindingSuccess && m.Type != stun.BindingError {
@@ -165,7 +170,7 @@ func (c *Classifier) learn(now time.Time, rtt time.Duration, p *probe, m *stun.M
 		c.rtt = rtt
 		// Three tries at the mapping; a firewall that hides the alternate port
 		// must not hold up the first packet.
-		c.usableAt, c.overdue = now.Add(rtt+3*max(minGap, rtt/4)), false
+		c.usableAt, c.overdue = now.Add(rtt+3*secondGap(rtt)), false
 		if !c.cfg.AddressesOnly {
 			c.secondRound(m, c.translated(p))
 		}

@@ -22,6 +22,8 @@ const (
 	punchTime = 3 * time.Second
 	// startTime bounds the wait for Start: by then a NAT may forget the priming.
 	startTime = 12 * time.Second
+	// maxLag is above any round trip that could carry a lecture.
+	maxLag = 8 * time.Second
 	// doubtfulDelay lets every likelier address answer first.
 	doubtfulDelay = time.Second
 
@@ -91,7 +93,9 @@ type Punch struct {
 	// started is zero until Start.
 	started time.Time
 	rtt     time.Duration
-	proven  []netip.Addr
+	// lag is the longer of the two ends' round trips to the server, as far as it is known.
+	lag    time.Duration
+	proven []netip.Addr
 
 	pairs []*pair
 	// inUse and windows go by channel. All pairs in use have one rank.
@@ -107,6 +111,7 @@ func NewPunch(now time.Time, cfg PunchConfig) *Punch {
 		checker: newChecker(cfg.Session, cfg.Key, cfg.First, now),
 		search:  newSearch(&cfg),
 		rtt:     cfg.Own.RTT,
+		lag:     cfg.Own.RTT,
 		inUse:   make([]*pair, cfg.Channels),
 		windows: make([]window, cfg.Channels),
 	}
@@ -131,6 +136,8 @@ func (p *Punch) Start(now time.Time) {
 		return
 	}
 	p.started = now
+	// Start has waited for both ends' word, so the wait shows how far the other is.
+	p.lag = max(p.lag, min(now.Sub(p.checker.epoch), maxLag))
 	for _, c := range p.cfg.Candidates {
 		route := Route{Socket: c.Channel, Addr: c.Addr}
 		if c.Channel < 0 || c.Channel >= p.cfg.Channels || p.find(route) != nil {
@@ -207,10 +214,10 @@ func (p *Punch) Expired(now time.Time) bool {
 
 func (p *Punch) deadline() time.Time {
 	if p.started.IsZero() {
-		return p.checker.epoch.Add(startTime)
+		return p.checker.epoch.Add(startTime + p.lag)
 	}
 	// The other end's Start may be a round trip later, and its answer another.
-	wait := punchTime + 3*p.rtt
+	wait := punchTime + p.rtt + 2*p.lag
 	if p.cfg.Search {
 		wait += searchTime + time.Second - punchTime
 	}

@@ -107,13 +107,13 @@ func (p *Punch) admitBySearch(r Route) bool {
 
 func (p *Punch) tickSearch(now time.Time) (next time.Time) {
 	s := &p.search
-	end := p.started.Add(searchTime + p.cfg.Own.RTT)
+	end := p.started.Add(searchTime + p.lag)
 	if p.best() != rankNone || !now.Before(end) {
 		s.opens, s.probes = false, false
 	}
 	switch {
 	case s.opens:
-		raiseAt := p.started.Add(raiseAfter)
+		raiseAt := p.started.Add(raiseAfter + p.lag)
 		if now.Before(raiseAt) {
 			return raiseAt
 		}

@@ -59,6 +59,9 @@ type Config struct {
 
 	// Ready, if set, is called once, when the server listens.
 	Ready func(Info)
+	// Moved, if set, is called whenever the server listens anew, since the
+	// machine's addresses have changed. The last resort then needs its new invite.
+	Moved func(Info)
 	// Log is slog.Default() if nil.
 	Log *slog.Logger
 	// Network replaces the system's in this module's tests.

@@ -17,6 +17,8 @@ import (
 	"charms/internal/control"
 	"charms/internal/netio"
 	"charms/internal/statedir"
+	"charms/internal/watchdog"
+	"charms/internal/witness"
 	"charms/protocol"
 	"charms/server/internal/admin"
 	"charms/server/internal/hub"
@@ -46,6 +48,7 @@ type server struct {
 	journal     *metrics.Journal
 	tls         *tls.Config
 	fingerprint protocol.Fingerprint
+	signer      witness.Signer
 	udp         *udp.Service
 	hub         *hub.Hub
 	admin       *admin.Service
@@ -58,7 +61,7 @@ type server struct {
 // Run serves until ctx ends, and then returns nil. Peers keep their sessions
 // when it stops, and hand them back to the next server.
 func Run(ctx context.Context, config Config) error {
-	err := run(ctx, config)
+	err := runFollowing(ctx, config)
 	if ctx.Err() != nil {
 		return nil
 	}
@@ -87,7 +90,7 @@ func run(ctx context.Context, config Config) error {
 	if err := s.loadKeys(ctx); err != nil {
 		return err
 	}
-	if s.udp, err = udp.Listen(config.Network, s.addresses.stunFamilies(), [2]uint16{config.STUNPort, config.AltSTUNPort}); err != nil {
+	if s.udp, err = udp.Listen(config.Network, s.addresses.stunFamilies(), [2]uint16{config.STUNPort, config.AltSTUNPort}, s.signer); err != nil {
 		return err
 	}
 	defer s.udp.Close()
@@ -130,6 +133,7 @@ func (s *server) loadKeys(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.signer = witness.NewSigner(key)
 	pinned, err := control.LoadKey(key)
 	if err != nil {
 		return err
@@ -207,6 +211,8 @@ func (s *server) serve(ctx context.Context) error {
 		workers.Go(func() { stop(serveHTTP(running, plain, local, s.log)) })
 	}
 	s.announce(info)
+	watchdog.Watch(running, "the overlay", func() { s.hub.Snapshot() })
+	workers.Go(func() { stop(s.watchAddresses(running)) })
 	<-running.Done()
 	return context.Cause(running)
 }

@@ -88,10 +88,15 @@ func (c *serveCommand) serve(ctx context.Context, config server.Config) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 
-	config.Ready = func(info server.Info) {
-		if info.LastResort != "" {
-			beside.Go(func() { c.LastResort.run(ctx, info.LastResort, config) })
+	stopLastResort := func() {}
+	startLastResort := func(info server.Info) {
+		stopLastResort()
+		beside.Wait() // for its folder
+		var life context.Context
+		if life, stopLastResort = context.WithCancel(ctx); info.LastResort != "" {
+			beside.Go(func() { c.LastResort.run(life, info.LastResort, config) })
 		}
 	}
+	config.Ready, config.Moved = startLastResort, startLastResort
 	return server.Run(ctx, config)
 }

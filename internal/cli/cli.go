@@ -12,6 +12,8 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -19,6 +21,7 @@ import (
 
 	"charms/internal/logging"
 	"charms/internal/version"
+	"charms/internal/watchdog"
 )
 
 // The exit statuses, besides 0.
@@ -57,7 +60,12 @@ type Program struct {
 // Main runs the command line and exits. The first signal ends the command's
 // context, and a second one ends the program at once.
 func (p Program) Main() {
-	ctx, stop := context.WithCancel(context.Background())
+	if runtime.GOOS != "windows" {
+		// Go would end a crash with statusUsage, after which no service is
+		// restarted. This way it prints every goroutine, and dies of SIGABRT.
+		debug.SetTraceback("crash")
+	}
+	ctx, stop := context.WithCancel(watchdog.FromEnvironment().Start(context.Background()))
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup

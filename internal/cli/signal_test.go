@@ -19,7 +19,9 @@ const asProgram = "CLI_TEST_AS_PROGRAM"
 
 type slowGrammar struct {
 	Common
-	Wait waitCommand `cmd:""`
+	Wait  waitCommand  `cmd:""`
+	Crash crashCommand `cmd:""`
+	Hang  hangCommand  `cmd:""`
 }
 
 type waitCommand struct{}

@@ -32,7 +32,9 @@ type Client struct {
 	Serve func(ctx context.Context, conn *Conn, welcome *protocol.Welcome) error
 	// Once has the first failure end Run.
 	Once bool
-	Log  *slog.Logger
+	// Failed, if set, is told why each try or connection has ended.
+	Failed func(error)
+	Log    *slog.Logger
 }
 
 // Run connects again and again until ctx ends, and then returns nil. It
@@ -52,6 +54,9 @@ func (c Client) Run(ctx context.Context) error {
 			if time.Since(began) > maxRedial {
 				wait = minRedial
 			}
+		}
+		if c.Failed != nil {
+			c.Failed(err)
 		}
 		switch {
 		case ctx.Err() != nil:

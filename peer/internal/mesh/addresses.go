@@ -88,7 +88,7 @@ func publicAddresses(endpoints []protocol.Endpoint) []netip.Addr {
 func (m *Mesh) candidates(session *protocol.Session, set *socketSet) []nat.Candidate {
 	// A private address means something only behind the same public one. Elsewhere
 	// it is a last hope, for a site that has several.
-	own, other := publicAddresses(m.discovery.reach.Endpoints), publicAddresses(session.Reach.Endpoints)
+	own, other := publicAddresses(m.Findings().Reach.Endpoints), publicAddresses(session.Reach.Endpoints)
 	neighbours := len(own) == 0 || len(other) == 0 ||
 		slices.ContainsFunc(own, func(a netip.Addr) bool { return slices.Contains(other, a) })
 

@@ -17,7 +17,8 @@ import (
 //	               │ an address has changed    ▼ every 10 s, on Recheck, on Discover
 //	               └────────────────────── quick round
 //
-// A quick round asks only for the five addresses, which keeps them alive too.
+// A quick round asks only for the five addresses, which keeps them alive too,
+// and renews their proofs.
 
 const (
 	// refreshGap, with its jitter, leaves room for loss before a NAT forgets at 15 s.
@@ -70,8 +71,11 @@ type survey struct {
 type discovery struct {
 	servers [families]netip.AddrPort
 	known   [families]nat.Classification
-	// reach is what Events.Reached was last told.
-	reach protocol.Reach
+	// expected is the round trip to assume in a family that has not answered.
+	expected time.Duration
+	// givenUp holds the latest surveys that ended without an answer.
+	givenUp []*survey
+	tokens  tokens
 	// owed is set until a Discover has had its Reached, and moved until a change
 	// of address has.
 	owed, moved bool
@@ -92,7 +96,7 @@ func (d *discovery) primary() *nat.Classification {
 	return &d.known[ipv4]
 }
 
-func (m *Mesh) discover(now time.Time, stun []netip.AddrPort) {
+func (m *Mesh) discover(now time.Time, stun []netip.AddrPort, roundTrip time.Duration) {
 	d := &m.discovery
 	m.readInterfaces()
 	var servers [families]netip.AddrPort
@@ -106,7 +110,7 @@ func (m *Mesh) discover(now time.Time, stun []netip.AddrPort) {
 		}
 	}
 	same := servers == d.servers
-	d.servers, d.owed = servers, true
+	d.servers, d.expected, d.owed = servers, roundTrip, true
 	switch {
 	case same && d.round != nil && d.round.kind != quickRound:
 	case same && d.primary().Answered:
@@ -118,6 +122,9 @@ func (m *Mesh) discover(now time.Time, stun []netip.AddrPort) {
 		m.startRound(now, fullRound, m.sockets)
 	}
 	m.advanceDiscovery(now)
+	if m.mapping.trusted == nil {
+		m.testPorts(now) // the server may have been away for the last test
+	}
 }
 
 func (m *Mesh) recheck(now time.Time) {
@@ -125,7 +132,7 @@ func (m *Mesh) recheck(now time.Time) {
 	if d.nextRound.IsZero() || now.Before(d.lastRecheck) {
 		return // nobody to ask yet, or a round is booked
 	}
-	at := d.lastRecheck.Add(recheckGap)
+	at := d.lastRecheck.Add(max(recheckGap, d.slowest()*5/4))
 	if at.Before(now) {
 		at = now
 	}
@@ -143,7 +150,7 @@ func (m *Mesh) startRound(now time.Time, kind roundKind, sockets *socketSet) {
 	d := &m.discovery
 	m.endRound()
 	d.round = &round{kind: kind, began: now, sockets: sockets}
-	d.nextRound = now.Add(refreshGap + rand.N(refreshJitter))
+	d.nextRound = now.Add(refreshGap + rand.N(refreshJitter) + d.slowest())
 	local := m.localAddresses(sockets)
 	for family, server := range d.servers {
 		// Without any address in the family, asking would only delay the other.
@@ -157,8 +164,9 @@ func (m *Mesh) addSurvey(server netip.AddrPort, sockets int) {
 	r := m.discovery.round
 	s := &survey{family: familyOf(server.Addr()), ports: ports{set: r.sockets, shared: sockets}}
 	cfg := nat.ClassifierConfig{Server: server, Sockets: sockets, Local: m.localAddresses(r.sockets), Send: m.sender(&s.ports)}
-	if r.kind == quickRound {
-		cfg.AddressesOnly, cfg.RTT = true, m.discovery.known[s.family].RTT
+	cfg.AddressesOnly, cfg.RTT = r.kind == quickRound, m.discovery.roundTrip(s.family)
+	if r.kind != outsideRound {
+		cfg.Send = askingForTokens(server, cfg.Send)
 	}
 	s.Classifier = nat.NewClassifier(cfg)
 	r.surveys = append(r.surveys, s)
@@ -168,6 +176,9 @@ func (m *Mesh) endRound() {
 	if r := m.discovery.round; r != nil {
 		for _, s := range r.surveys {
 			s.ports.closeSpares()
+			if r.kind != outsideRound {
+				m.discovery.giveUp(s)
+			}
 		}
 	}
 	m.discovery.round = nil
@@ -185,15 +196,17 @@ func (m *Mesh) rebind(host netip.Addr) *socketSet {
 	return set
 }
 
-func (m *Mesh) handleSurveyAnswer(now time.Time, a arrival) {
+func (m *Mesh) handleSurveyAnswer(now time.Time, a arrival) (handled bool) {
 	if r := m.discovery.round; r != nil {
 		for _, s := range r.surveys {
 			if s.ports.holds(a) && s.Handle(now, a.socket, a.from, a.data) {
+				m.discovery.tokens.note(s, a)
 				m.advanceDiscovery(now)
-				return
+				return true
 			}
 		}
 	}
+	return false
 }
 
 func (m *Mesh) advanceDiscovery(now time.Time) {

@@ -141,7 +141,7 @@ func TestRecheckIsRateLimited(t *testing.T) {
 			n.Recheck()
 			time.Sleep(10 * time.Millisecond)
 		}
-		if sent := n.site.Counters().Sent - before; sent == 0 || sent > 3000 {
+		if sent := n.site.Counters().Sent - before; sent == 0 || sent > 4000 { // ten rounds of five requests, and a little
 			t.Errorf("sent %d bytes in 10 s", sent)
 		}
 	})
@@ -209,6 +209,21 @@ func TestFixedPorts(t *testing.T) {
 		}
 		if _, err := machine.ListenUDP(netip.AddrPortFrom(netip.Addr{}, 4997), netio.Options{}); err != nil {
 			t.Errorf("a failed New keeps its ports: %v", err)
+		}
+	})
+}
+
+func TestProofsAreRenewedBeforeTheyExpire(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newWorld(t, 1, 1).peer(simnet.Symmetric, near)
+		for range 3 {
+			if got := signer.Proven(n.Findings().Proofs, time.Now()); len(got) != 1 || got[0].Addr != n.site.PublicAddr() {
+				t.Fatalf("proven: %v", got)
+			}
+			time.Sleep(61 * time.Minute)
+		}
+		if reaches, _ := n.counts(); reaches < 4 || reaches > 8 {
+			t.Errorf("%d reports in three hours", reaches)
 		}
 	})
 }

@@ -30,7 +30,8 @@ type Events interface {
 	// tunnel, and checks it. The batch is valid during the call.
 	Receive(batch []netio.Datagram)
 	// Reached gives the peer's network: as soon as it is known well enough to
-	// be matched, again when classification ends, and whenever it changes.
+	// be matched, again when classification ends, and whenever it, its proofs or
+	// its port mapping change.
 	// moved is set when a public address is no longer the same.
 	Reached(reach protocol.Reach, moved bool)
 	// Primed follows Open, once the low-TTL packets are out.

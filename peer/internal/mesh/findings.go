@@ -131,16 +131,23 @@ func (m *Mesh) publish() {
 		NoPortSearch: m.cfg.NoPortSearch,
 		Endpoints:    m.endpoints(),
 	}
+	m.followNAT()
+	m.mapping.widen(&reach, own.Mapping)
+	found := Findings{
+		Reach: reach, RTT: own.RTT, Proofs: d.tokens.keep(publicAddresses(reach.Endpoints)), PortMapping: m.mapping.outcome,
+		Hops: max(0, own.Hops-1), // a packet must outlive the NAT by one hop to open it
+	}
 	m.shared.Lock()
-	// A packet must outlive the NAT by one hop to open it.
-	m.shared.findings = Findings{Reach: reach, RTT: own.RTT, Hops: max(0, own.Hops-1)}
+	was := m.shared.findings
+	m.shared.findings = found
 	m.shared.Unlock()
 
-	if !d.owed && !d.moved && reflect.DeepEqual(reach, d.reach) {
+	was.RTT, was.Hops = found.RTT, found.Hops // these alone are no news
+	if !d.owed && !d.moved && reflect.DeepEqual(found, was) {
 		return
 	}
 	moved := d.moved
-	d.reach, d.owed, d.moved = reach, false, false
+	d.owed, d.moved = false, false
 	if moved {
 		m.redialTunnel()
 	}

@@ -22,8 +22,8 @@ const (
 	searchWait  = 12 * time.Second
 	// tunnelAfter, plus two round trips, is how long UDP has to itself.
 	tunnelAfter = time.Second
-	// tunnelTime allows for a proxy and TLS at a 700 ms round trip, twice.
-	tunnelTime = 12 * time.Second
+	// tunnelTime and tunnelRoundTrips allow for a proxy and TLS, twice.
+	tunnelTime, tunnelRoundTrips = 12 * time.Second, 8
 )
 
 var (
@@ -147,7 +147,7 @@ func (m *Mesh) advance(now time.Time, l *link) {
 // failure says why a link that has not opened never will, or sets when to look again.
 func (m *Mesh) failure(now time.Time, l *link) error {
 	expired := l.punch.Expired(now)
-	switch giveUp := l.tunnelAt.Add(tunnelTime); {
+	switch giveUp := l.tunnelAt.Add(tunnelTime + tunnelRoundTrips*m.discovery.slowest()); {
 	case l.tunnelAt.IsZero() && !expired:
 	case l.tunnelAt.IsZero() && l.session.Search:
 		return errNotFound

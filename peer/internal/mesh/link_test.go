@@ -44,7 +44,7 @@ func testPair(w *world, a, b simnet.NAT) {
 		w.carries(relayer, host, id, 1)
 		return
 	}
-	w.until(4*time.Second, "failure", func() bool {
+	w.until(4500*time.Millisecond, "failure", func() bool {
 		return errors.Is(relayer.end(id).failed, errNoAnswer) && errors.Is(host.end(id).failed, errNoAnswer)
 	})
 	if verdict(a, b) == nat.Search {

@@ -21,6 +21,7 @@ import (
 	"charms/internal/netio"
 	"charms/internal/when"
 	"charms/nat"
+	"charms/peer/internal/portmap"
 	"charms/protocol"
 )
 
@@ -43,12 +44,17 @@ type Config struct {
 	Loopback bool
 	// NoPortSearch forbids port searches from and toward this peer.
 	NoPortSearch bool
+	// MapPorts asks the router to let the five ports in, if the peer is behind a NAT.
+	MapPorts bool
 	// OutsideSTUN is the host:port of a STUN server that is asked what the
 	// overlay's own cannot tell, or empty.
 	OutsideSTUN string
 	// DialTunnel connects to the server, for links on which UDP does not pass.
 	DialTunnel func(ctx context.Context) (*control.Tunnel, error)
 	Events     Events
+
+	// route stands in for the system's way to its router in tests.
+	route func() (portmap.Route, error)
 }
 
 // Findings is what a Mesh knows of its network.
@@ -58,10 +64,13 @@ type Findings struct {
 	RTT time.Duration
 	// Hops is how many routers away the outermost NAT is, or 0 if unknown.
 	Hops int
+	// Proofs are for the server alone.
+	Proofs      []protocol.Proof
+	PortMapping PortMapping
 }
 
 // Mesh is a peer's place on the network. Its methods are safe for concurrent
-// use, and all but Run return at once: they take effect in the order called.
+// use, and all but Run and Sync return at once: they take effect in the order called.
 type Mesh struct {
 	cfg        Config
 	inbox      chan arrival
@@ -86,6 +95,7 @@ type Mesh struct {
 	retired   []*socketSet
 	outbox    map[netio.PacketConn][]netio.Datagram
 	discovery discovery
+	mapping   mapping
 	watch     watch
 	links     map[protocol.SessionID]*link
 	// searches are the links that hold or await a turn at a port search.
@@ -98,7 +108,11 @@ func New(cfg Config) (*Mesh, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
+	if cfg.route == nil {
+		cfg.route = func() (portmap.Route, error) { return portmap.DefaultRoute(cfg.Network) }
+	}
 	m := &Mesh{
+		discovery:  discovery{tokens: tokens{}},
 		cfg:        cfg,
 		inbox:      make(chan arrival, inboxSize),
 		wake:       make(chan struct{}, 1),
@@ -146,10 +160,11 @@ func (m *Mesh) Run(ctx context.Context) error {
 }
 
 // Discover finds out how the peer looks from the server's STUN addresses. It
-// leads to Events.Reached, even if nothing has changed.
+// leads to Events.Reached, even if nothing has changed. The round trip is the
+// control connection's, or 0.
 func (m *Mesh) Discover(stun []netip.AddrPort) {
 	stun = slices.Clone(stun)
-	m.post(func(now time.Time) { m.discover(now, stun) })
+	m.post(func(now time.Time) { m.discover(now, stun, 0) })
 }
 
 // Recheck asks the server whether the peer's address has changed, at most once
@@ -182,6 +197,16 @@ func (m *Mesh) Close(id protocol.SessionID) {
 			m.forget(now, l)
 		}
 	})
+}
+
+// Sync returns once the mesh has done all that it was asked, or ctx has ended.
+func (m *Mesh) Sync(ctx context.Context) {
+	done := make(chan struct{})
+	m.post(func(time.Time) { close(done) })
+	select {
+	case <-done:
+	case <-ctx.Done():
+	}
 }
 
 // Classified is closed when the first classification has ended, after its
@@ -224,7 +249,9 @@ func (m *Mesh) dispatch(a arrival) {
 	now := time.Now()
 	session, isCheck := nat.SessionOf(a.data)
 	if !isCheck {
-		m.handleSurveyAnswer(now, a)
+		if !m.handleCall(a) && !m.handleSurveyAnswer(now, a) {
+			m.handleLateAnswer(now, a)
+		}
 		return
 	}
 	if l := m.links[protocol.SessionID(session)]; l != nil && l.punch != nil && l.ports.holds(a) {
@@ -237,6 +264,7 @@ func (m *Mesh) tick(now time.Time) {
 	m.due = time.Time{}
 	m.tickWatch(now)
 	m.advanceDiscovery(now)
+	m.tickPortTest(now)
 	for _, l := range m.links {
 		if l.due.IsZero() || now.Before(l.due) {
 			m.wakeAt(l.due)

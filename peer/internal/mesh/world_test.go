@@ -11,6 +11,7 @@ import (
 
 	"charms/internal/netio"
 	"charms/internal/simnet"
+	"charms/internal/witness"
 	"charms/nat"
 	"charms/protocol"
 )
@@ -24,6 +25,8 @@ type world struct {
 	stun     netip.AddrPort
 	sessions protocol.SessionID
 }
+
+var signer = witness.NewSigner([]byte("key"))
 
 func newWorld(t *testing.T, seed uint64, addresses int) *world {
 	w := &world{Internet: simnet.New(seed), t: t}
@@ -55,7 +58,10 @@ func (w *world) stunServer(addresses int) (*simnet.Machine, netip.AddrPort) {
 					return
 				}
 				for _, d := range batch {
-					if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil {
+					if call, to := witness.CallBack(d.Data, d.Addr.Addr()); call != nil {
+						_ = conns[server.Sockets()[1]].WriteBatch([]netio.Datagram{{Data: call, Addr: to}})
+					} else if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil {
+						reply = signer.Sign(d.Data, reply, d.Addr.Addr(), time.Now())
 						_ = conns[via].WriteBatch([]netio.Datagram{{Data: reply, Addr: d.Addr}})
 					}
 				}

@@ -26,8 +26,13 @@ type Measurements struct {
 	RTT time.Duration
 	// Hops is how many routers away the outermost NAT is, or 0 if unknown.
 	Hops int
-	// Proxy is set where the server was reached through HTTPS_PROXY.
-	Proxy bool
+	// Proxy is set where the server was reached through a proxy, and Inspected where that ends TLS.
+	Proxy, Inspected bool
+	// MappedBy names the protocol by which the router has mapped the ports, and
+	// MappingTrouble says why it has not. Both are empty unless it was asked.
+	MappedBy, MappingTrouble string
+	// Running is nil unless a peer that runs was asked.
+	Running *Running
 	// Streams are on air.
 	Streams []protocol.Listing
 }
@@ -41,6 +46,8 @@ type Report struct {
 	Mapping   protocol.Behaviour `json:"mapping"`
 	Filtering protocol.Behaviour `json:"filtering"`
 	Proxy     bool               `json:"proxy"`
+	Inspected bool               `json:"tls_inspected"`
+	MappedBy  string             `json:"ports_mapped_by,omitempty"`
 	// PublicAddresses is where the server sees this machine's UDP come from.
 	PublicAddresses []netip.Addr  `json:"public_addresses"`
 	RTTMillis       float64       `json:"rtt_ms"`
@@ -48,8 +55,9 @@ type Report struct {
 	// Links says how peers on the usual kinds of network would be reached.
 	Links []Link `json:"links"`
 	// Feeds says how many hosts the uplink could feed.
-	Feeds  []Feed   `json:"feeds"`
-	Advice []string `json:"advice"`
+	Feeds   []Feed   `json:"feeds"`
+	Running *Running `json:"running,omitempty"`
+	Advice  []string `json:"advice"`
 }
 
 // Way is how a link would run.
@@ -75,6 +83,8 @@ type Feed struct {
 	Stream protocol.StreamName `json:"stream,omitempty"`
 	Rate   protocol.Rate       `json:"rate_bps"`
 	Hosts  int                 `json:"hosts"`
+	// Share is the part of one more host's stream that the rest of the uplink carries.
+	Share protocol.Share `json:"further_sixteenths"`
 }
 
 // usualNetworks are the networks that a Report gives the way to.
@@ -96,6 +106,9 @@ func New(m Measurements) Report {
 		Mapping:         known(m.Reach.Mapping),
 		Filtering:       known(m.Reach.Filtering),
 		Proxy:           m.Proxy,
+		Inspected:       m.Inspected,
+		MappedBy:        m.MappedBy,
+		Running:         m.Running,
 		PublicAddresses: []netip.Addr{},
 		RTTMillis:       float64(m.RTT.Round(100*time.Microsecond)) / float64(time.Millisecond),
 		Uplink:          m.Uplink,
@@ -112,7 +125,7 @@ func New(m Measurements) Report {
 	for _, other := range usualNetworks {
 		r.Links = append(r.Links, Link{To: other.name, Way: way(m.Reach, other.Type)})
 	}
-	r.Advice = advise(r, m.Reach.NoPortSearch)
+	r.Advice = advise(r, m)
 	return r
 }
 
@@ -145,7 +158,9 @@ func feeds(m Measurements) []Feed {
 		return list
 	}
 	add := func(stream protocol.StreamName, rate protocol.Rate) {
-		list = append(list, Feed{Stream: stream, Rate: rate, Hosts: int(uplinkShare * float64(m.Uplink) / float64(rate))})
+		const whole = int(protocol.WholeShare)
+		shares := int(uplinkShare * float64(m.Uplink) * float64(whole) / float64(rate))
+		list = append(list, Feed{Stream: stream, Rate: rate, Hosts: shares / whole, Share: protocol.Share(shares % whole)})
 	}
 	for _, stream := range m.Streams {
 		if stream.Rate > 0 {

@@ -31,6 +31,7 @@ func TestWaysAndAdvice(t *testing.T) {
 		"full cone":       {behind(ei, ei), []Way{Direct, Direct, Direct}, "Nothing."},
 		"port-restricted": {behind(ei, apd), []Way{Direct, Direct, PortSearch}, "--udp-ports"},
 		"symmetric":       {behind(apd, apd), []Way{Direct, PortSearch, LastResort}, "new port for every destination"},
+		"mappable":        {behind(apd, apd), []Way{Direct, PortSearch, LastResort}, "--map-ports would make"},
 		"no search":       {forbidden, []Way{Direct, LastResort, LastResort}, "--no-port-search"},
 		"one address":     {behind(protocol.Unknown, protocol.Unknown), []Way{Direct, Untested, Untested}, "--stun"},
 		"blocked":         {protocol.Reach{}, []Way{LastResort, LastResort, LastResort}, "UDP does not pass"},
@@ -47,16 +48,26 @@ func TestWaysAndAdvice(t *testing.T) {
 }
 
 func TestFeeds(t *testing.T) {
-	streams := []protocol.Listing{{Name: "physics", Rate: 2e6}, {Name: "silent"}, {Name: "film", Rate: 9e6}}
+	streams := []protocol.Listing{{Name: "physics", Rate: 2e6}, {Name: "silent"}, {Name: "film", Rate: 9e6}, {Name: "cinema", Rate: 200e6}}
 	r := New(Measurements{Reach: behind(protocol.Unknown, protocol.Unknown), Uplink: 10e6, Streams: streams})
-	if want := []Feed{{"physics", 2e6, 4}, {"film", 9e6, 0}}; !slices.Equal(r.Feeds, want) {
+	if want := []Feed{{"physics", 2e6, 4, 0}, {"film", 9e6, 0, 14}, {"cinema", 200e6, 0, 0}}; !slices.Equal(r.Feeds, want) {
 		t.Errorf("feeds = %v, want %v", r.Feeds, want)
 	}
-	if !strings.Contains(r.String(), "too narrow") {
+	if !strings.Contains(r.String(), "too narrow") || !strings.Contains(r.String(), "14/16 of a host") {
 		t.Errorf("no word of the stream that does not fit:\n%s", r)
 	}
-	if r = New(Measurements{Uplink: 3e6}); !slices.Equal(r.Feeds, []Feed{{"", typicalRate, 1}}) {
+	if r = New(Measurements{Uplink: 3e6}); !slices.Equal(r.Feeds, []Feed{{"", typicalRate, 1, 3}}) {
 		t.Errorf("with nothing on air, feeds = %v", r.Feeds)
+	}
+}
+
+func TestARunningPeerShowsItsSharesAndThinning(t *testing.T) {
+	stream := Stream{Name: "physics", Rate: 2e6, Mains: []Main{{"north", 9}, {"south\x1b", 7}}, Backup: "east", Thinning: protocol.ThinSlides}
+	text := New(Measurements{Running: &Running{Name: "room", Streams: []Stream{stream}}}).String()
+	for _, want := range []string{`2 Mbit/s, thinned to sound and slides: 9/16 from "north", 7/16 from "south\x1b"; backup "east"`, "downlink"} {
+		if !strings.Contains(text, want) {
+			t.Errorf("no %s in:\n%s", want, text)
+		}
 	}
 }
 

@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"net/netip"
 	"sync"
+	"time"
 
 	"charms/bwprobe"
 	"charms/internal/netio"
+	"charms/internal/witness"
 	"charms/nat"
 )
 
@@ -27,6 +29,7 @@ type Service struct {
 	// Probes admits the tickets of uplink probes.
 	Probes bwprobe.Server
 
+	signer  witness.Signer
 	stun    []nat.Server
 	sockets map[netip.AddrPort]netio.PacketConn // by public address
 	readers sync.WaitGroup
@@ -34,9 +37,9 @@ type Service struct {
 
 // Listen serves each family, which has one address or two, on two ports. A
 // port that is 0 takes a free one.
-func Listen(network netio.Network, families [][]Address, ports [2]uint16) (s *Service, err error) {
+func Listen(network netio.Network, families [][]Address, ports [2]uint16, signer witness.Signer) (s *Service, err error) {
 	for range portTries {
-		s = &Service{sockets: map[netip.AddrPort]netio.PacketConn{}}
+		s = &Service{signer: signer, sockets: map[netip.AddrPort]netio.PacketConn{}}
 		if err = s.bind(network, families, ports); err == nil {
 			break
 		}
@@ -105,13 +108,20 @@ func (s *Service) answer(server nat.Server, at netip.AddrPort) {
 	conn := s.sockets[at]
 	Each(conn, func(d netio.Datagram) {
 		if nat.IsSTUN(d.Data) {
-			if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil {
-				send(s.sockets[via], reply, d.Addr)
-			}
+			s.answerSTUN(server, at, d)
 		} else if at == server.Primary {
 			AnswerProbe(&s.Probes, conn, d)
 		}
 	})
+}
+
+func (s *Service) answerSTUN(server nat.Server, at netip.AddrPort, d netio.Datagram) {
+	client := d.Addr.Addr()
+	if call, to := witness.CallBack(d.Data, client); call != nil {
+		send(s.sockets[netip.AddrPortFrom(at.Addr(), server.Alternate.Port())], call, to)
+	} else if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil {
+		send(s.sockets[via], s.signer.Sign(d.Data, reply, client, time.Now()), d.Addr)
+	}
 }
 
 // Each calls handle for every datagram until the socket is closed.

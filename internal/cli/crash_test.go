@@ -1,0 +1,45 @@
+//go:build unix
+
+package cli
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+
+	"charms/internal/watchdog"
+)
+
+type crashCommand struct{}
+
+func (crashCommand) Run() error {
+	var table map[string]int
+	table["lecture"]++ //nolint:staticcheck // the fault under test
+	return nil
+}
+
+type hangCommand struct{}
+
+func (hangCommand) Run(ctx context.Context) error {
+	watchdog.Watch(ctx, "the engine", func() { <-ctx.Done() })
+	<-ctx.Done()
+	return nil
+}
+
+// The units do not restart after a usage error's status, which Go also gives a panic.
+func TestACrashOrAHangEndsWithATraceAndUnlikeAUsageError(t *testing.T) {
+	home(t)
+	t.Setenv(asProgram, "1")
+	t.Setenv("WATCHDOG_USEC", "200000")
+	for command, says := range map[string]string{"crash": "crashCommand.Run", "hang": "the engine has hung"} {
+		program := exec.CommandContext(t.Context(), os.Args[0], command)
+		program.Dir = t.TempDir() // for a core file
+		output, _ := program.CombinedOutput()
+		if status := program.ProcessState.Sys().(syscall.WaitStatus); status.Signal() != syscall.SIGABRT || !strings.Contains(string(output), says) {
+			t.Errorf("%s ended with %v:\n%.2000s", command, program.ProcessState, output)
+		}
+	}
+}
