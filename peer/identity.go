@@ -91,7 +91,10 @@ func (id *identity) hello() *protocol.Hello {
 	if s.Cookie == "" {
 		s.Cookie = id.folder.FirstCookie(s.Fingerprint)
 	}
-	return &protocol.Hello{Secret: id.invite.Secret, Cookie: s.Cookie, Name: id.name, Role: id.role, Software: version.Short()}
+	return &protocol.Hello{
+		Secret: id.invite.Secret, Cookie: s.Cookie, Name: id.name, Role: id.role, Software: version.Short(),
+		Features: []protocol.Feature{protocol.FeatureRehearsal},
+	}
 }
 
 // welcomed keeps what the server at the given address has said.

@@ -76,6 +76,7 @@ var layouts = layoutsOf(
 	new(Playing),
 	new(Pause),
 	new(Shares),
+	new(Rehearse),
 	new(Clock),
 	new(Timetable),
 	new(Holdings),

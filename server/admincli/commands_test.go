@@ -15,6 +15,7 @@ import (
 	"charms/internal/statedir"
 	"charms/protocol"
 	"charms/server/internal/admin"
+	"charms/server/internal/calendar"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
 )
@@ -46,11 +47,19 @@ func (s shell) run(args ...string) (status int, stdout, stderr string) {
 	return status, out.String(), problems.String()
 }
 
+// remarks checks that a command succeeds, and tells the words beside its output.
+func (s shell) remarks(words string, args ...string) {
+	s.Helper()
+	if status, out, remarks := s.run(args...); status != 0 || !strings.Contains(remarks, words) || strings.Contains(out, words) {
+		s.Errorf("%q: status %d, want the remark %q in\n%s%s", args, status, words, out, remarks)
+	}
+}
+
 // says returns what a command prints, which must hold the words, however they are spaced.
 func (s shell) says(words string, args ...string) string {
 	s.Helper()
 	status, out, problems := s.run(args...)
-	if status != 0 || problems != "" || !strings.Contains(strings.Join(strings.Fields(out), " "), words) {
+	if status != 0 || !strings.Contains(strings.Join(strings.Fields(out), " "), words) {
 		s.Errorf("%q: status %d, want %q in\n%s%s", args, status, words, out, problems)
 	}
 	return out
@@ -98,8 +107,9 @@ func TestInvite(t *testing.T) {
 
 		s.says("charms://", "invite", "--role", "relayer", "--max-uses", "2", "--expires-in", "never", "--allow", "a,b", "--allow", "c", "--note", "'; --")
 		s.says("revoked", "invite", "revoke", "1")
-		s.says("2 relayer open 0 of 2 never a,b, c '; -- 1 host revoked 1", "invite", "list")
+		s.says("2 relayer open 0 of 2 never a,b, c '; -- - - 1 host revoked 1", "invite", "list")
 		s.says(`"url": "charms://`, "invite", "--role", "probe", "--json")
+		s.remarks("This is invite 4.", "invite", "--role", "host")
 		s.fails("--role", "invite")
 		s.fails("relayer", "invite", "--role", "last-resort")
 		s.fails("30d", "invite", "--role", "host", "--expires-in", "soon")
@@ -133,7 +143,7 @@ func TestLectureDay(t *testing.T) {
 		s.says(`"id:2" is now "=1+1"`, "node", "rename", "id:1", "=1+1")
 		s.says("drained", "node", "drain", "room")
 		s.says("10.0.0.0/8", "node", "footprints", "room", "10.0.0.0/8")
-		s.says("1 =1+1 host offline - - 0 - - 2 Room host online, drained 192.0.2.9 50 Mbit/s 0 - 10.0.0.0/8", "node")
+		s.says("1 =1+1 host offline - - 0 - - - - - 2 Room host online, drained 192.0.2.9 50 Mbit/s 0 - 10.0.0.0/8 - now -", "node")
 		s.says(`"ok": true`, "node", "undrain", "room", "--json")
 		s.says("Booked hosts: 1", "event", "schedule", "art", "2000-02-01T09:00+07:00", "90m", "--title", "<script>", "--book", "=1+1")
 		s.says(`"start": "2000-02-01T02:00:00Z", "end": "2000-02-01T03:30:00Z"`, "event", "list", "--json")
@@ -175,7 +185,7 @@ func TestBackupAndRestore(t *testing.T) {
 	spare.fails("--replace", "restore", file)
 	spare.says("charms.db.replaced-", "restore", file, "--replace")
 	spare.join(spare.start(), url, "late")
-	spare.says("1 early host offline - - 0 - - 2 late", "node", "list")
+	spare.says("1 early host offline - - 0 - - - - - 2 late", "node", "list")
 }
 
 func TestParseTime(t *testing.T) {
@@ -188,7 +198,7 @@ func TestParseTime(t *testing.T) {
 		"2030-03-31 02:30":          "clocks here skip",
 		"2030-02-30 09:00":          "not a time",
 	} {
-		at, err := parseTime(text, zone)
+		at, err := calendar.ParseTime(text, zone)
 		got := at.UTC().Format(time.RFC3339)
 		if err != nil {
 			got = err.Error()

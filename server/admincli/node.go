@@ -4,6 +4,8 @@ import (
 	"context"
 	"io"
 
+	"github.com/alecthomas/kong"
+
 	"charms/server/internal/admin"
 	"charms/server/internal/store"
 )
@@ -15,7 +17,10 @@ type nodeCommands struct {
 	Drain      nodeDrain      `cmd:"" help:"Move a node's hosts elsewhere, and give it no more. It still receives."`
 	Undrain    nodeUndrain    `cmd:"" help:"Let a drained node feed hosts again."`
 	Revoke     nodeRevoke     `cmd:"" help:"End a node's sessions, and shut it out for good."`
-	Footprints nodeFootprints `cmd:"" help:"Replace the prefixes that a node covers besides its own address."`
+	Delete     nodeDelete     `cmd:"" help:"End a node's sessions, take it off every list and free its name."`
+	Tag        nodeTag        `cmd:"" help:"Give nodes a tag, which events can book."`
+	Untag      nodeUntag      `cmd:"" help:"Take a tag from nodes."`
+	Footprints nodeFootprints `cmd:"" help:"Replace the prefixes and DNS suffixes that a node covers besides its own address."`
 }
 
 type nodeList struct{}
@@ -29,12 +34,16 @@ func (*nodeList) Run(ctx context.Context, out io.Writer, flags *nodeCommands) er
 		case flags.JSON:
 			return printJSON(out, nodes)
 		}
-		return printTable(out, nodes, "No node has joined yet.", "ID NAME ROLE STATE ADDRESS UPLINK HOSTS HEALTH FOOTPRINTS", func(n admin.Node) []any {
+		return printTable(out, nodes, "No node has joined yet.", "ID NAME ROLE STATE ADDRESS UPLINK HOSTS HEALTH FOOTPRINTS VERSION LAST-CONTACT TAGS", func(n admin.Node) []any {
 			uplink := ""
 			if n.Uplink > 0 {
 				uplink = n.Uplink.String()
 			}
-			return []any{n.ID, n.Name, n.Role, nodeState(n), n.Address, uplink, n.Hosts, n.Health, joined(n.Footprints)}
+			footprints, contact := joined(append(texts(n.Footprints), n.Domains...)), local(n.LastContact)
+			if n.Online {
+				contact = "now"
+			}
+			return []any{n.ID, n.Name, n.Role, nodeState(n), n.Address, uplink, n.Hosts, n.Health, footprints, n.Software, contact, joined(n.Tags)}
 		})
 	})
 }
@@ -83,8 +92,17 @@ func (c *nodeRename) Run(ctx context.Context, out io.Writer, flags *nodeCommands
 
 type nodeDrain struct{ nodeArgument }
 
-func (c *nodeDrain) Run(ctx context.Context, out io.Writer, flags *nodeCommands) error {
-	return c.change(ctx, out, flags, "is drained", func(s session, n store.Node) error { return s.DrainNode(ctx, actor, n.ID, true) })
+func (c *nodeDrain) Run(ctx context.Context, out io.Writer, program *kong.Context, flags *nodeCommands) error {
+	return c.change(ctx, out, flags, "is drained", func(s session, n store.Node) error {
+		warning, err := s.DrainWarning(ctx, n.ID)
+		if err != nil {
+			return err
+		}
+		if warning != "" {
+			warn(program, warning+`; "charms-server node undrain" undoes this`)
+		}
+		return s.DrainNode(ctx, actor, n.ID, true)
+	})
 }
 
 type nodeUndrain struct{ nodeArgument }
@@ -100,9 +118,16 @@ func (c *nodeRevoke) Run(ctx context.Context, out io.Writer, flags *nodeCommands
 	return c.change(ctx, out, flags, outcome, func(s session, n store.Node) error { return s.RevokeNode(ctx, actor, n.ID) })
 }
 
+type nodeDelete struct{ nodeArgument }
+
+func (c *nodeDelete) Run(ctx context.Context, out io.Writer, flags *nodeCommands) error {
+	const outcome = "is deleted. While its invite is open, it can join again as a new node"
+	return c.change(ctx, out, flags, outcome, func(s session, n store.Node) error { return s.DeleteNode(ctx, actor, n.ID) })
+}
+
 type nodeFootprints struct {
 	nodeArgument
-	Prefixes []string `arg:"" optional:"" help:"Prefixes such as 192.0.2.0/24. None removes them all."`
+	Prefixes []string `arg:"" optional:"" help:"Prefixes such as 192.0.2.0/24, or DNS suffixes such as school.example.org. None removes them all."`
 }
 
 func (c *nodeFootprints) Run(ctx context.Context, out io.Writer, flags *nodeCommands) error {

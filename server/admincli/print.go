@@ -9,10 +9,13 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/alecthomas/kong"
+
 	"charms/internal/logging"
+	"charms/server/internal/calendar"
 )
 
-// timeLayout is how times are shown and read, in the machine's zone.
+// timeLayout is how times are shown.
 const timeLayout = "2006-01-02 15:04"
 
 func printJSON(out io.Writer, value any) error {
@@ -54,12 +57,29 @@ func printTable[T any](out io.Writer, items []T, none, heading string, cells fun
 	return table.Flush()
 }
 
-func joined[T any](items []T) string {
-	texts := make([]string, len(items))
-	for i, item := range items {
-		texts[i] = fmt.Sprint(item)
+// warn tells of likely slips on standard error, which leaves the output to scripts.
+func warn(program *kong.Context, warnings ...string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(program.Stderr, "warning:", logging.Escape(warning))
 	}
-	return strings.Join(texts, ", ")
+}
+
+func texts[T any](items []T) []string {
+	all := make([]string, len(items))
+	for i, item := range items {
+		all[i] = fmt.Sprint(item)
+	}
+	return all
+}
+
+func joined[T any](items []T) string { return strings.Join(texts(items), ", ") }
+
+// inZone shows a time in the named zone, or without one in the machine's.
+func inZone(t time.Time, name string) string {
+	if zone, err := calendar.Zone(name); err == nil {
+		return t.In(zone).Format(timeLayout + " MST")
+	}
+	return local(t)
 }
 
 // local shows a time in the machine's zone, and the zero time as "".

@@ -26,7 +26,7 @@ func (s *Service) API(auth *Auth) http.Handler {
 	for _, route := range routes {
 		mux.HandleFunc(route.method+" "+APIPrefix+route.path, func(w http.ResponseWriter, r *http.Request) {
 			r.Body = http.MaxBytesReader(w, r.Body, maxBody)
-			result, err := route.serve(call{s, r, r.Context(), store.Actor("api " + remote(r).String())})
+			result, err := route.serve(call{s, w, r, r.Context(), store.Actor("api " + remote(r).String())})
 			if err != nil {
 				refuse(w, Code(err), err.Error())
 				return
@@ -92,6 +92,8 @@ func Code(err error) int {
 		return http.StatusConflict
 	case errors.Is(err, store.ErrBusy), errors.Is(err, store.ErrNoAnswer):
 		return http.StatusServiceUnavailable
+	case errors.Is(err, ErrWebhook):
+		return http.StatusBadGateway
 	case errors.Is(err, store.ErrDiskFull):
 		return http.StatusInsufficientStorage
 	}
@@ -110,14 +112,26 @@ func refuse(w http.ResponseWriter, status int, reason string) {
 	}{reason})
 }
 
+// document is an answer that is not JSON.
+type document struct {
+	mediaType string
+	content   []byte
+}
+
 func reply(w http.ResponseWriter, status int, body any) {
 	w.Header().Set("Cache-Control", "no-store")
 	if status == http.StatusNoContent {
 		w.WriteHeader(status)
 		return
 	}
-	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	if d, ok := body.(document); ok {
+		w.Header().Set("Content-Type", d.mediaType)
+		w.WriteHeader(status)
+		_, _ = w.Write(d.content) // fails only if the client has gone
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
 }
@@ -131,7 +145,7 @@ func decode[T any](r *http.Request) (body T, err error) {
 		return body, invalid("the request has no body: send a JSON object")
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
-		return body, invalid("the field %q cannot be a JSON %s", wrong.Field, wrong.Value)
+		return body, invalid("the field %q cannot be a JSON %s", wrong.Field[strings.LastIndexByte(wrong.Field, '.')+1:], wrong.Value)
 	}
 	if err != nil {
 		return body, invalid("the request's JSON cannot be used: %w", err)

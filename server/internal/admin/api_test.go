@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -191,13 +192,21 @@ func FuzzAPI(f *testing.F) {
 	for i := range routes {
 		f.Add(uint8(i), `{"role": "host", "expires_in": "30d", "streams": ["a"]}`)
 	}
-	f.Add(uint8(5), `{"name": "'; --"}`)
-	f.Add(uint8(6), `{"footprints": ["::ffff:10.0.0.0/104", "fe80::1%eth0"]}`)
-	f.Add(uint8(11), `{"stream": "a", "hosts": [1], `+lecture+`}`)
+	index := func(path string) uint8 {
+		return uint8(slices.IndexFunc(routes, func(r route) bool { return r.path == path && r.method != "GET" }))
+	}
+	f.Add(index("nodes/{id}/name"), `{"name": "'; --"}`)
+	f.Add(index("nodes/{id}/footprints"), `{"footprints": ["::ffff:10.0.0.0/104", "fe80::1%eth0"]}`)
+	f.Add(index("events"), `{"stream": "a", "hosts": [1], "zone": "UTC", "repeat": "FREQ=DAILY;COUNT=2", `+lecture+`}`)
+	f.Add(index("invites/import"), `{"list": "school;tags\nA;b,c"}`)
 	r := newRig(f)
-	f.Fuzz(func(t *testing.T, route uint8, body string) {
-		w := serve(r.api, bearing(request(routes[int(route)%len(routes)].example(), body), r.token))
-		if w.Code >= 500 || w.Code != http.StatusNoContent && !json.Valid(w.Body.Bytes()) {
+	f.Fuzz(func(t *testing.T, which uint8, body string) {
+		route := routes[int(which)%len(routes)]
+		if route.path == "webhook/test" {
+			return // it would call whatever URL an earlier input has set
+		}
+		w := serve(r.api, bearing(request(route.example(), body), r.token))
+		if isJSON := w.Header().Get("Content-Type") == "application/json"; w.Code >= 500 || isJSON && !json.Valid(w.Body.Bytes()) {
 			t.Errorf("got %d %s", w.Code, w.Body)
 		}
 	})

@@ -60,13 +60,16 @@ type InviteRequest struct {
 	MaxUses int                   `json:"max_uses"`
 	Streams []protocol.StreamName `json:"streams"`
 	Note    string                `json:"note"`
+	// Name is given to the nodes that join by it, and so are Tags.
+	Name string   `json:"name"`
+	Tags []string `json:"tags"`
 }
 
 // Invite is a stored invite, and whether it can be used now.
 type Invite struct {
 	store.Invite
 	State store.InviteState `json:"state"`
-	// URL is set by CreateInvite alone: it holds the secret, which is not kept.
+	// URL is set only when it is made: it holds the secret, which is not kept.
 	URL string `json:"url,omitempty"`
 }
 
@@ -87,31 +90,53 @@ func (r InviteRequest) check() error {
 			return invalidError{err}
 		}
 	}
+	if err := protocol.CheckNodeName(r.Name); err != nil && r.Name != "" {
+		return invalidError{err}
+	}
 	return checkText("note", r.Note, maxNote)
 }
 
-// CreateInvite makes an invite, and returns it with its URL.
-func (s *Service) CreateInvite(ctx context.Context, by store.Actor, r InviteRequest) (Invite, error) {
-	r.Note = strings.TrimSpace(r.Note)
+// invite checks the request, and returns what is to be stored.
+func (r InviteRequest) invite() (store.Invite, error) {
+	r.Name, r.Note = strings.TrimSpace(r.Name), strings.TrimSpace(r.Note)
 	if err := r.check(); err != nil {
-		return Invite{}, err
+		return store.Invite{}, err
 	}
-	contact, err := s.store.Contact(ctx)
-	if err != nil {
-		return Invite{}, err
-	}
-	invite := store.Invite{Role: r.Role, Streams: distinct(r.Streams), Note: r.Note, MaxUses: r.MaxUses}
+	tags, err := readTags(r.Tags)
+	invite := store.Invite{Role: r.Role, Streams: distinct(r.Streams), Name: r.Name, Tags: tags, Note: r.Note, MaxUses: r.MaxUses}
 	if r.ValidFor == 0 {
 		r.ValidFor = defaultValidity
 	}
 	if r.ValidFor != forever {
 		invite.Expires = time.Now().Add(time.Duration(r.ValidFor)).Truncate(time.Millisecond).UTC()
 	}
+	return invite, err
+}
+
+// CreateInvite makes an invite, and returns it with its URL.
+func (s *Service) CreateInvite(ctx context.Context, by store.Actor, r InviteRequest) (Invite, error) {
+	invite, err := r.invite()
+	if err != nil {
+		return Invite{}, err
+	}
+	contact, err := s.store.Contact(ctx)
+	if err != nil {
+		return Invite{}, err
+	}
 	invite, secret, err := s.store.CreateInvite(ctx, by, invite)
 	if err != nil {
 		return Invite{}, err
 	}
-	return Invite{Invite: invite, State: store.InviteOpen, URL: inviteURL(r.Role, contact, secret)}, nil
+	return withURL(invite, secret, contact), nil
+}
+
+// withURL gives an invite its URL, if its secret is at hand.
+func withURL(stored store.Invite, secret protocol.Secret, contact store.Contact) Invite {
+	invite := Invite{Invite: stored, State: stored.State(time.Now())}
+	if secret != "" {
+		invite.URL = inviteURL(stored.Role, contact, secret)
+	}
+	return invite
 }
 
 // Invites returns all invites, the newest first.

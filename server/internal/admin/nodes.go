@@ -6,6 +6,10 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
+	"unicode"
+
+	"golang.org/x/net/idna"
 
 	"charms/protocol"
 	"charms/server/internal/store"
@@ -19,7 +23,7 @@ type Node struct {
 	store.Presence
 }
 
-// Nodes returns every node that has ever joined, by name.
+// Nodes returns every node that has joined and was not deleted, by name.
 func (s *Service) Nodes(ctx context.Context) ([]Node, error) {
 	stored, err := s.store.Nodes(ctx)
 	if err != nil {
@@ -29,6 +33,9 @@ func (s *Service) Nodes(ctx context.Context) ([]Node, error) {
 	nodes := make([]Node, len(stored))
 	for i, node := range stored {
 		node.Uplink = cmp.Or(present[node.ID].UplinkNow, node.Uplink)
+		if present[node.ID].Online {
+			node.LastContact = time.Now().Truncate(time.Second).UTC()
+		}
 		nodes[i] = Node{node, present[node.ID]}
 	}
 	return nodes, err
@@ -64,20 +71,40 @@ func (s *Service) RevokeNode(ctx context.Context, by store.Actor, id protocol.No
 	return s.store.RevokeNode(ctx, by, id)
 }
 
-// SetFootprints replaces the prefixes that a node covers besides its own
-// address. Each is written as 192.0.2.0/24, or is a single address.
+// DeleteNode ends a node's sessions, takes it off every list and frees its name.
+func (s *Service) DeleteNode(ctx context.Context, by store.Actor, id protocol.NodeID) error {
+	return s.store.DeleteNode(ctx, by, id)
+}
+
+// SetFootprints replaces what a node covers besides its own address. Each is
+// written as 192.0.2.0/24, as a single address, or as a DNS suffix.
 func (s *Service) SetFootprints(ctx context.Context, by store.Actor, id protocol.NodeID, written []string) error {
 	if len(written) > maxFootprints {
-		return invalid("a node covers at most %d prefixes: use fewer, wider ones", maxFootprints)
+		return invalid("a node covers at most %d prefixes and suffixes: use fewer, wider ones", maxFootprints)
 	}
-	prefixes := make([]netip.Prefix, len(written))
-	for i, text := range written {
-		var err error
-		if prefixes[i], err = parsePrefix(strings.TrimSpace(text)); err != nil {
+	var prefixes []netip.Prefix
+	var domains []string
+	for _, text := range written {
+		if domain, ok := parseDomain(strings.TrimSpace(text)); ok {
+			domains = append(domains, domain)
+			continue
+		}
+		prefix, err := parsePrefix(strings.TrimSpace(text))
+		if err != nil {
 			return err
 		}
+		prefixes = append(prefixes, prefix)
 	}
-	return s.store.SetFootprints(ctx, by, id, distinct(prefixes))
+	return s.store.SetFootprints(ctx, by, id, distinct(prefixes), distinct(domains)...)
+}
+
+var domainNames = idna.New(idna.MapForLookup(), idna.VerifyDNSLength(true))
+
+// parseDomain wants two labels, of which the last begins with a letter, so that no mistyped address passes for one.
+func parseDomain(text string) (string, bool) {
+	domain, err := domainNames.ToASCII(strings.Trim(strings.TrimPrefix(text, "*"), "."))
+	last := strings.LastIndexByte(domain, '.') + 1
+	return domain, err == nil && last > 0 && last < len(domain) && unicode.IsLetter(rune(domain[last]))
 }
 
 func parsePrefix(text string) (netip.Prefix, error) {
@@ -86,7 +113,7 @@ func parsePrefix(text string) (netip.Prefix, error) {
 	}
 	prefix, err := netip.ParsePrefix(text)
 	if err != nil || prefix.Addr().Is4In6() {
-		return netip.Prefix{}, invalid("%.60q is not a network prefix: write it as 192.0.2.0/24 or 2001:db8::/48", text)
+		return netip.Prefix{}, invalid("%.60q is not a network prefix or a DNS suffix: write it as 192.0.2.0/24, 2001:db8::/48 or school.example.org", text)
 	}
 	return prefix.Masked(), nil
 }

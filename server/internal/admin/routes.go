@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"mime"
 	"net/http"
 	"strconv"
 
@@ -20,12 +21,13 @@ type route struct {
 // call is a request from an admin.
 type call struct {
 	*Service
+	w   http.ResponseWriter
 	r   *http.Request
 	ctx context.Context
 	by  store.Actor
 }
 
-var routes = []route{
+var routes = append([]route{
 	{"GET", "status", http.StatusOK, func(c call) (any, error) { return c.Status(c.ctx) }},
 	{"GET", "invites", http.StatusOK, func(c call) (any, error) { return c.Invites(c.ctx) }},
 	{"POST", "invites", http.StatusCreated, createInvite},
@@ -33,16 +35,23 @@ var routes = []route{
 	{"GET", "nodes", http.StatusOK, func(c call) (any, error) { return c.Nodes(c.ctx) }},
 	{"PUT", "nodes/{id}/name", http.StatusNoContent, withID(renameNode)},
 	{"PUT", "nodes/{id}/footprints", http.StatusNoContent, withID(setFootprints)},
-	{"POST", "nodes/{id}/drain", http.StatusNoContent, withID(func(c call, id protocol.NodeID) error { return c.DrainNode(c.ctx, c.by, id, true) })},
+	{"POST", "nodes/{id}/drain", http.StatusNoContent, withID(drainNode)},
 	{"POST", "nodes/{id}/undrain", http.StatusNoContent, withID(func(c call, id protocol.NodeID) error { return c.DrainNode(c.ctx, c.by, id, false) })},
 	{"POST", "nodes/{id}/revoke", http.StatusNoContent, withID(func(c call, id protocol.NodeID) error { return c.RevokeNode(c.ctx, c.by, id) })},
-	{"GET", "events", http.StatusOK, func(c call) (any, error) { return c.Events(c.ctx) }},
-	{"POST", "events", http.StatusCreated, scheduleEvent},
-	{"POST", "events/{id}/cancel", http.StatusNoContent, withID(func(c call, id store.ScheduleID) error { return c.CancelEvent(c.ctx, c.by, id) })},
+	{"DELETE", "nodes/{id}", http.StatusNoContent, withID(func(c call, id protocol.NodeID) error { return c.DeleteNode(c.ctx, c.by, id) })},
 	{"POST", "streams/{name}/end", http.StatusNoContent, func(c call) (any, error) { return nil, c.EndStream(c.ctx, c.by, c.stream()) }},
 	{"POST", "streams/{name}/resume", http.StatusNoContent, func(c call) (any, error) { return nil, c.ResumeStream(c.ctx, c.by, c.stream()) }},
 	{"PUT", "programme", http.StatusNoContent, setProgramme},
 	{"PUT", "viewers", http.StatusNoContent, setViewers},
+}, termRoutes...)
+
+// id is the number in the path.
+func (c call) id() (int64, error) {
+	id, err := strconv.ParseInt(c.r.PathValue("id"), 10, 64)
+	if err != nil {
+		return 0, invalid("%.40q is not a number: use the \"id\" that the list gives", c.r.PathValue("id"))
+	}
+	return id, nil
 }
 
 func (c call) stream() protocol.StreamName { return protocol.StreamName(c.r.PathValue("name")) }
@@ -50,9 +59,9 @@ func (c call) stream() protocol.StreamName { return protocol.StreamName(c.r.Path
 // withID serves an action on the thing whose number is in the path.
 func withID[ID ~int64](act func(call, ID) error) func(call) (any, error) {
 	return func(c call) (any, error) {
-		id, err := strconv.ParseInt(c.r.PathValue("id"), 10, 64)
+		id, err := c.id()
 		if err != nil {
-			return nil, invalid("%.40q is not a number: use the \"id\" that the list gives", c.r.PathValue("id"))
+			return nil, err
 		}
 		return nil, act(c, ID(id))
 	}
@@ -66,12 +75,16 @@ func createInvite(c call) (any, error) {
 	return c.CreateInvite(c.ctx, c.by, request)
 }
 
-func scheduleEvent(c call) (any, error) {
-	request, err := decode[EventRequest](c.r)
+// drainNode puts a warning in a header, since the answer has no body.
+func drainNode(c call, id protocol.NodeID) error {
+	warning, err := c.DrainWarning(c.ctx, id)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return c.ScheduleEvent(c.ctx, c.by, request)
+	if warning != "" {
+		c.w.Header().Set("Charms-Warning", mime.QEncoding.Encode("utf-8", warning))
+	}
+	return c.DrainNode(c.ctx, c.by, id, true)
 }
 
 func renameNode(c call, id protocol.NodeID) error {

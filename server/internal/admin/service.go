@@ -35,6 +35,26 @@ func (e invalidError) Unwrap() error      { return e.error }
 
 func invalid(format string, args ...any) error { return invalidError{fmt.Errorf(format, args...)} }
 
+// ErrWebhook is matched by the error of a test message that the webhook did not take.
+var ErrWebhook = errors.New("the webhook failed")
+
+// refusal is an error of one of the kinds that Code knows.
+type refusal struct {
+	kind error
+	text string
+}
+
+func (r refusal) Error() string { return r.text }
+func (r refusal) Unwrap() error { return r.kind }
+
+func missing(format string, args ...any) error {
+	return refusal{store.ErrNotFound, fmt.Sprintf(format, args...)}
+}
+
+func conflict(format string, args ...any) error {
+	return refusal{store.ErrConflict, fmt.Sprintf(format, args...)}
+}
+
 // Service carries out admin actions. Each is on disk when its method returns.
 type Service struct {
 	store   *store.Store
@@ -127,6 +147,15 @@ func checkText(what, text string, limit int) error {
 		return invalid("the %s holds the control character %U: remove it", what, r)
 	}
 	return nil
+}
+
+// quoted returns names in quotes, with commas between.
+func quoted(names []protocol.StreamName) string {
+	words := make([]string, len(names))
+	for i, name := range names {
+		words[i] = fmt.Sprintf("%q", name)
+	}
+	return strings.Join(words, ", ")
 }
 
 // distinct returns the items in their order, each once.

@@ -2,6 +2,8 @@ package admin
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"charms/internal/when"
@@ -28,6 +30,9 @@ func (s *Service) apply(ctx context.Context, change store.Change) error {
 	switch {
 	case change.Node != 0:
 		node, err := s.store.Node(ctx, change.Node)
+		if errors.Is(err, store.ErrNotFound) { // it was deleted
+			node, err = store.Node{ID: change.Node, Revoked: true}, nil
+		}
 		if err != nil {
 			return err
 		}
@@ -47,11 +52,22 @@ func (s *Service) giveSchedule(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	var nodes []store.Node
+	if len(events) > 0 {
+		if nodes, err = s.store.Nodes(ctx); err != nil {
+			return err
+		}
+	}
 	bookings := make([]live.Booking, len(events))
+	audiences := map[string][]protocol.NodeID{} // the events of a series share one
 	for i, e := range events {
-		hosts := make([]protocol.NodeID, len(e.Hosts))
-		for j, host := range e.Hosts {
-			hosts[j] = host.ID
+		key := fmt.Sprintf("%q %q %t %v", e.Stream, e.Tags, e.Everyone, e.Hosts)
+		hosts, known := audiences[key]
+		if !known {
+			for _, n := range e.Booked(nodes) {
+				hosts = append(hosts, n.ID)
+			}
+			audiences[key] = hosts
 		}
 		bookings[i] = live.Booking{ID: int64(e.ID), Stream: e.Stream, Start: e.Start, End: e.End, Hosts: hosts}
 	}

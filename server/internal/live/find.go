@@ -32,3 +32,9 @@ func (p *Picture) Stream(name protocol.StreamName) Stream {
 	}
 	return Stream{Name: name}
 }
+
+// Hears reports whether the dish's source brings packets.
+func (d Dish) Hears() bool { return d.Rate > 0 && d.Health != protocol.Silent }
+
+// Heard reports whether some dish hears the stream.
+func (s Stream) Heard() bool { return slices.ContainsFunc(s.Dishes, Dish.Hears) }
