@@ -57,7 +57,7 @@ func (s *Source) runSAP(ctx context.Context, publisher stream.Publisher) error {
 	if err != nil {
 		return err
 	}
-	defer background(ctx, l.run)()
+	defer s.background(ctx, l.run)()
 	s.config.Log.Info("waiting for streams to be announced by SAP")
 	a := &announced{source: s, publisher: publisher, offers: map[*sap.Entry]*offer{}, remarks: map[string]bool{}}
 	a.run(ctx, queue)
@@ -65,12 +65,12 @@ func (s *Source) runSAP(ctx context.Context, publisher stream.Publisher) error {
 }
 
 // background starts run, and returns a function that ends it and waits for that.
-func background(ctx context.Context, run func(context.Context)) (stop func()) {
+func (s *Source) background(ctx context.Context, run func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		run(ctx)
+		s.guard(func() { run(ctx) })
 	}()
 	return func() {
 		cancel()
@@ -83,12 +83,14 @@ func (a *announced) run(ctx context.Context, queue <-chan netio.Datagram) {
 	defer ticker.Stop()
 	quiet := time.NewTimer(quietAnnouncers)
 	defer quiet.Stop()
+	defer func() {
+		for _, o := range a.offers {
+			o.stop()
+		}
+	}()
 	for {
 		select {
 		case <-ctx.Done():
-			for _, o := range a.offers {
-				o.stop()
-			}
 			return
 		case <-quiet.C:
 			a.source.config.Log.Warn(noAnnouncements)
@@ -166,7 +168,7 @@ func (a *announced) offer(ctx context.Context, name protocol.StreamName, entry *
 		return err
 	}
 	r.feed.log.Info("a stream is announced", "title", entry.Session.Media.Title)
-	a.offers[entry] = &offer{feed: r.feed, stop: background(ctx, r.run)}
+	a.offers[entry] = &offer{feed: r.feed, stop: a.source.background(ctx, r.run)}
 	return nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"charms/internal/netio"
 	"charms/peer/internal/sdp"
@@ -35,15 +36,23 @@ func (s *Source) runURL(ctx context.Context, publisher stream.Publisher) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	d := &detector{source: s, publisher: publisher, fail: cancel}
-	l, err := s.listen(s.config.Log.With("stream", s.name), portsOf(s.location.session.Inputs, d.take))
+	l, err := s.listen(s.config.Log.With("stream", s.name), portsOf(s.location.session.Inputs, d))
 	if err != nil {
 		return err
 	}
+	defer func() {
+		if d.feed != nil {
+			d.feed.close()
+		}
+	}()
 	l.run(ctx)
-	if d.feed != nil {
-		d.feed.close()
-	}
 	return d.err
+}
+
+func (d *detector) wantsParity(r route, now time.Time) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.feed != nil && d.feed.wantsParity(r, now)
 }
 
 func (d *detector) take(r route, batch []netio.Datagram, dropped int) {
@@ -74,7 +83,7 @@ func (d *detector) start(r route, track protocol.Track, batch []netio.Datagram) 
 		return
 	}
 	d.backlog = nil
-	d.feed.log.Info("the stream is " + formOf(track))
+	d.feed.log.Info("the stream is " + d.feed.tracks[0].Form().String())
 	d.feed.take(r, batch, 0)
 }
 
@@ -85,7 +94,7 @@ func (d *detector) recognise() (track protocol.Track, from int, ok bool) {
 	header, _ := sequence.ParseRTP(data)
 	switch form := sequence.Sniff(data); {
 	case form == sequence.FormBare:
-		return protocol.Track{Kind: "video", Bare: true}, last, true
+		return sequence.BareTS(), last, true
 	case form == sequence.FormTSInRTP:
 		return sequence.TSInRTP(header.PayloadType), last, true
 	case form == sequence.FormRTP && last > 0 && sameSender(header, d.backlog[last-1].Data):
@@ -101,7 +110,7 @@ func (d *detector) recognise() (track protocol.Track, from int, ok bool) {
 	for joined, i := data, last-1; i >= 0 && len(joined) < enough; i-- {
 		joined = slices.Concat(d.backlog[i].Data, joined)
 		if len(joined) >= enough && sequence.Sniff(joined) == sequence.FormBare {
-			return protocol.Track{Kind: "video", Bare: true}, i, true
+			return sequence.BareTS(), i, true
 		}
 	}
 	if d.unknown++; d.unknown == junkRun {

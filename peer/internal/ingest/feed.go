@@ -15,23 +15,18 @@ import (
 	"charms/protocol"
 )
 
-const (
-	// junkRun datagrams with no good one among them are the stream itself, not a stray.
-	junkRun = 50
-	// overflowRest is the least time between two warnings of a full socket.
-	overflowRest = time.Minute
-)
-
-// route lists the tracks whose media, and whose RTCP, arrive at one port.
+// route lists the tracks whose media, whose RTCP and whose parity arrive at one port.
 type route struct {
-	media, control []int
+	media, control, parity []int
 }
 
 // feed is one published stream. It is safe for concurrent use.
 type feed struct {
-	name   protocol.StreamName
-	inputs []sdp.Input // empty for RTSP
-	log    *slog.Logger
+	source   *Source
+	name     protocol.StreamName
+	inputs   []sdp.Input // empty for a connection
+	declared []protocol.Track
+	log      *slog.Logger
 
 	mu          sync.Mutex
 	publication stream.Publication // nil once closed
@@ -41,24 +36,28 @@ type feed struct {
 	timer       *time.Timer // ends the wait of held packets
 	firstAt     time.Time
 	lastAt      time.Time
-	junkWarned  bool
-	overflowAt  time.Time
+	troubleAt   time.Time // of the first packet, or the last gap
+
+	remarks                remarks
+	junkWarned, parityTold bool
+	tablesDue              time.Time
+	programmeRemark        string
 }
 
 func (s *Source) publish(publisher stream.Publisher, name protocol.StreamName, session sdp.Session) (*feed, error) {
-	publication, err := publisher.Publish(name, session.Media)
-	if err != nil {
-		return nil, fmt.Errorf("cannot offer the stream %q: %w", name, err)
-	}
 	f := &feed{
-		name:        name,
-		inputs:      session.Inputs,
-		log:         s.config.Log.With("stream", name),
-		publication: publication,
-		media:       session.Media,
+		source: s, name: name, inputs: session.Inputs, log: s.config.Log.With("stream", name),
+		media: protocol.Media{Title: session.Media.Title}, remarks: remarks{},
 	}
-	for i, track := range session.Media.Tracks {
-		f.tracks = append(f.tracks, sequence.NewTrack(i, track))
+	for i, declared := range session.Media.Tracks {
+		track := sequence.NewTrack(i, declared)
+		track.Programme = s.config.Programme
+		f.tracks, f.media.Tracks = append(f.tracks, track), append(f.media.Tracks, sequence.Offered(declared))
+	}
+	f.declared = session.Media.Tracks
+	var err error
+	if f.publication, err = publisher.Publish(name, f.media); err != nil {
+		return nil, fmt.Errorf("cannot offer the stream %q: %w", name, err)
 	}
 	for _, note := range session.Notes {
 		f.log.Warn("part of the stream's description is not used", "why", note)
@@ -81,15 +80,28 @@ func (f *feed) take(r route, batch []netio.Datagram, dropped int) {
 	}
 	for _, d := range batch {
 		if i, ok := f.mediaTrack(r, d.Data); ok {
-			f.out = f.tracks[i].Push(f.out, d.Data, d.At)
-		} else {
+			f.out = f.tracks[i].PushFrom(f.out, d.Data, d.Addr, d.At)
+		} else if len(r.control) > 0 {
 			f.out = f.tracks[f.controlTrack(r, d.Data)].PushControl(f.out, d.Data, d.At)
+		} else {
+			f.out = f.tracks[r.parity[0]].PushParity(f.out, d.Data, d.Addr, d.At)
 		}
 	}
-	if len(f.out) == 0 {
-		f.warnOfJunk(r)
+	for _, i := range r.media {
+		f.remark(i, batch[0].At)
 	}
 	f.flush()
+}
+
+// takeBytes publishes the next bytes of MPEG-TS from a connection. With fresh, that is a new one.
+func (f *feed) takeBytes(data []byte, fresh bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now := time.Now(); f.publication != nil {
+		f.out = f.tracks[0].PushStream(f.out, data, fresh, now)
+		f.remark(0, now)
+		f.flush()
+	}
 }
 
 // mediaTrack finds the track of a datagram, unless it is RTCP for the port's control tracks.
@@ -97,13 +109,13 @@ func (f *feed) mediaTrack(r route, data []byte) (int, bool) {
 	switch {
 	case len(r.media) == 0:
 		return 0, false
-	case len(r.media) == 1 && (len(r.control) == 0 || slices.Equal(r.media, r.control) || f.media.Tracks[r.media[0]].Bare):
+	case len(r.media) == 1 && (len(r.control) == 0 || slices.Equal(r.media, r.control) || f.tracks[r.media[0]].Form() == sequence.FormBare):
 		return r.media[0], true
 	case len(r.control) > 0 && sequence.IsRTCP(data):
 		return 0, false
 	}
 	header, _ := sequence.ParseRTP(data) // the first track counts what is not RTP
-	i := slices.IndexFunc(r.media, func(i int) bool { return sdp.Declares(f.media.Tracks[i], header.PayloadType) })
+	i := slices.IndexFunc(r.media, func(i int) bool { return sdp.Declares(f.declared[i], header.PayloadType) })
 	return r.media[max(i, 0)], true
 }
 
@@ -128,8 +140,12 @@ func (f *feed) flush() {
 	}
 	if len(f.out) > 0 {
 		f.publication.Write(f.out)
-		if f.lastAt = f.out[len(f.out)-1].At; f.firstAt.IsZero() {
-			f.firstAt = f.out[0].At
+		f.lastAt = f.out[len(f.out)-1].At
+		if f.firstAt.IsZero() {
+			f.firstAt, f.troubleAt = f.out[0].At, f.lastAt
+		}
+		if slices.ContainsFunc(f.out, func(h stream.Heard) bool { return h.Gap }) {
+			f.troubleAt = f.lastAt
 		}
 		clear(f.out)
 		f.out = f.out[:0]
@@ -137,7 +153,7 @@ func (f *feed) flush() {
 	switch {
 	case due.IsZero():
 	case f.timer == nil:
-		f.timer = time.AfterFunc(time.Until(due), f.expire)
+		f.timer = time.AfterFunc(time.Until(due), func() { f.source.guard(f.expire) })
 	default:
 		f.timer.Reset(time.Until(due))
 	}
@@ -150,8 +166,9 @@ func (f *feed) expire() {
 		return
 	}
 	now := time.Now()
-	for _, track := range f.tracks {
+	for i, track := range f.tracks {
 		f.out = track.Expire(f.out, now)
+		f.remark(i, now)
 	}
 	f.flush()
 }
@@ -163,7 +180,7 @@ func (f *feed) describe(i int, track protocol.Track) {
 		return
 	}
 	if !media.Same(f.media) {
-		f.log.Info("the track does not come as it was described, and is carried as it comes", "track", i+1, "as", formOf(track))
+		f.log.Info("the track does not come as it was described, and is carried as it comes", "track", i+1, "as", f.tracks[i].Form())
 	}
 	f.media = media
 	f.publication.Describe(media)
@@ -173,20 +190,9 @@ func (f *feed) overflow(r route, dropped int, at time.Time) {
 	for _, i := range r.media {
 		f.tracks[i].Overflow(dropped, at)
 	}
-	if at.Sub(f.overflowAt) > overflowRest {
-		f.overflowAt = at
+	if f.remarks.due("overflow", at) {
 		f.log.Warn("packets were lost because this machine did not read them in time: "+
 			"it may be too busy, or its receive buffer too small (net.core.rmem_max on Linux)", "packets", dropped)
-	}
-}
-
-func (f *feed) warnOfJunk(r route) {
-	for _, i := range r.media {
-		if stats := f.tracks[i].Stats(); !f.junkWarned && stats.Packets == 0 && stats.Junk >= junkRun {
-			f.junkWarned = true
-			f.log.Warn(fmt.Sprintf("packets arrive for track %d, but they are not %s: "+
-				"check that the description belongs to this broadcast", i+1, formOf(f.media.Tracks[i])))
-		}
 	}
 }
 
@@ -207,14 +213,4 @@ func (f *feed) close() {
 	}
 	f.mu.Unlock()
 	publication.Close()
-}
-
-func formOf(track protocol.Track) string {
-	switch {
-	case track.Bare:
-		return "bare MPEG-TS"
-	case len(track.Formats) == 1 && track.Formats[0].Encoding == "MP2T":
-		return "MPEG-TS in RTP"
-	}
-	return "RTP"
 }

@@ -91,6 +91,13 @@ func (s recording) onLane(lane stream.Lane) int {
 	return s.count(func(p stream.Heard) bool { return p.Lane == lane })
 }
 
+func (s recording) data() (all []byte) {
+	for _, p := range s.packets {
+		all = append(all, p.Data...)
+	}
+	return all
+}
+
 func (s recording) keys() int { return s.count(func(p stream.Heard) bool { return p.Key }) }
 func (s recording) gaps() int { return s.count(func(p stream.Heard) bool { return p.Gap }) }
 
@@ -102,13 +109,14 @@ func (r *recorder) run(config Config) {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	stop := background(context.Background(), func(ctx context.Context) {
-		if err := source.Run(ctx, r); err != nil {
+	var running sync.WaitGroup
+	running.Go(func() {
+		if err := source.Run(r.t.Context(), r); err != nil {
 			r.t.Error(err)
 		}
 	})
 	r.t.Cleanup(func() {
-		stop()
+		running.Wait()
 		r.update(func() {
 			if s := r.streams[source.Name()]; s != nil && !s.closed {
 				r.t.Error("the stream was not withdrawn")
@@ -192,5 +200,11 @@ func tsBytes(n int) []byte {
 	for i := range n {
 		ts = append(append(ts, 0x47, 1, 0, 0x10|byte(i%16), 0, byte(i)), make([]byte, 182)...)
 	}
+	copy(ts[1:], "\x41\x00\x10\x00\x00\x01\xe0") // a PES packet of video begins
 	return ts
+}
+
+// background starts run, and returns a function that ends it and waits for that.
+func background(ctx context.Context, run func(context.Context)) (stop func()) {
+	return new(Source).background(ctx, run)
 }

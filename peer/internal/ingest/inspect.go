@@ -13,6 +13,7 @@ import (
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sap"
 	"charms/peer/internal/sdp"
+	"charms/peer/internal/sequence"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -30,6 +31,8 @@ type InspectConfig struct {
 	Source string
 	// Interface is where multicast arrives; it is searched for by default.
 	Interface string
+	// Programme is as in Config.
+	Programme string
 	// Listen is how long to listen. With 0 a file is only read, and a URL is
 	// listened to for a few seconds.
 	Listen time.Duration
@@ -39,7 +42,7 @@ type InspectConfig struct {
 // arrives, the error names the likely cause.
 func Inspect(ctx context.Context, config InspectConfig) (Inspection, error) {
 	warnings := new(warningLog)
-	s, err := Open(Config{Location: config.Source, Interface: config.Interface, Log: slog.New(warnings)})
+	s, err := Open(Config{Location: config.Source, Interface: config.Interface, Programme: config.Programme, Log: slog.New(warnings)})
 	if err != nil {
 		return Inspection{}, err
 	}
@@ -129,12 +132,13 @@ func inspectSession(name protocol.StreamName, session sdp.Session) Inspection {
 func (f *feed) inspect() Inspection {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	found := inspectSession(f.name, sdp.Session{Media: f.media, Inputs: f.inputs})
+	found := inspectSession(f.name, sdp.Session{Media: protocol.Media{Title: f.media.Title, Tracks: f.declared}, Inputs: f.inputs})
 	for i, track := range f.tracks {
 		stats := track.Stats()
 		heard := &Reception{
 			Packets:    stats.Packets,
 			Lost:       stats.Missing,
+			Repaired:   stats.Repaired,
 			Reordered:  stats.Reordered + stats.Late,
 			Duplicates: stats.Duplicates,
 			Restarts:   stats.Restarts,
@@ -142,9 +146,13 @@ func (f *feed) inspect() Inspection {
 		}
 		// Over less than a second, one burst would pass for the rate.
 		heard.BitsPerSecond = int64(8 * float64(stats.Bytes) / max(f.lastAt.Sub(f.firstAt).Seconds(), 1))
-		if codecs := track.CodecsInTS(); len(codecs) > 0 {
-			found.Media[i].Codecs = codecs
+		for _, p := range track.Programmes() {
+			found.Media[i].Programmes = append(found.Media[i].Programmes, Programme{p.Number, p.Name, append([]string{}, p.Codecs...), p.Present, p.Played})
+			if p.Played && len(p.Codecs) > 0 {
+				found.Media[i].Codecs = p.Codecs
+			}
 		}
+		found.Media[i].RTP = track.Form() != sequence.FormBare
 		found.Media[i].Heard = heard
 	}
 	return found

@@ -38,8 +38,34 @@ type InspectedTrack struct {
 	Excluded []netip.Addr `json:"excluded,omitempty"`
 	// Codecs are those declared or, once MPEG-TS has been heard, those inside it.
 	Codecs []string `json:"codecs"`
+	// Programmes are those that the tables of MPEG-TS list, once it has been heard.
+	Programmes []Programme `json:"programmes,omitempty"`
 	// Heard is nil unless the source was listened to.
 	Heard *Reception `json:"heard,omitempty"`
+}
+
+// Programme is one programme of a transport stream.
+type Programme struct {
+	Number uint16   `json:"number"`
+	Name   string   `json:"name"`
+	Codecs []string `json:"codecs"`
+	// Present says that its sound or video arrives, and Played that it is the one that classrooms see.
+	Present bool `json:"present"`
+	Played  bool `json:"played"`
+}
+
+func (p Programme) summary() string {
+	text := "programme " + programmeLabel(p.Number, p.Name)
+	if len(p.Codecs) > 0 {
+		text += ", " + strings.Join(p.Codecs, " + ")
+	}
+	switch {
+	case !p.Present:
+		text += ", does not arrive"
+	case p.Played:
+		text += ", played"
+	}
+	return text
 }
 
 // Reception counts what arrived for a track.
@@ -47,7 +73,9 @@ type Reception struct {
 	BitsPerSecond int64 `json:"rate_bps"`
 	Packets       int64 `json:"packets"`
 	// Lost is exact for RTP, and a lower bound for bare MPEG-TS.
-	Lost       int64 `json:"lost"`
+	Lost int64 `json:"lost"`
+	// Repaired packets were made good from parity or a second copy, and are not among the Lost.
+	Repaired   int64 `json:"repaired"`
 	Reordered  int64 `json:"reordered"`
 	Duplicates int64 `json:"duplicates"`
 	Restarts   int64 `json:"restarts"`
@@ -68,6 +96,9 @@ func (in Inspection) String() string {
 		lines = append(lines, fmt.Sprintf("  track %d: %s", i+1, track.summary()))
 		if track.Heard != nil {
 			lines = append(lines, "           "+track.Heard.summary())
+		}
+		for _, p := range track.Programmes {
+			lines = append(lines, "           "+p.summary())
 		}
 	}
 	for _, warning := range in.Warnings {
@@ -108,7 +139,7 @@ func (r Reception) summary() string {
 	for _, count := range []struct {
 		n    int64
 		what string
-	}{{r.Reordered, "out of order"}, {r.Duplicates, "twice"}, {r.Restarts, "after a restart or pause"}, {r.Unusable, "unusable"}} {
+	}{{r.Repaired, "repaired"}, {r.Reordered, "out of order"}, {r.Duplicates, "twice"}, {r.Restarts, "after a restart or pause"}, {r.Unusable, "unusable"}} {
 		if count.n > 0 {
 			text += fmt.Sprintf(", %d %s", count.n, count.what)
 		}

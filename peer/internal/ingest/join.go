@@ -2,7 +2,9 @@ package ingest
 
 import (
 	"net"
+	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"charms/peer/internal/multicast"
@@ -17,8 +19,8 @@ const (
 	interfacePoll = 250 * time.Millisecond
 	// searchAfter is a silence that no live stream has.
 	searchAfter = time.Second
-	// renewAfter is the age at which a silent membership is made anew. An
-	// interface can come back under its old index between two polls, without its groups.
+	// renewAfter is how often a silent group is left and joined again, the first time at once. A switch
+	// may have forgotten us, or an interface have come back between two polls without its groups.
 	renewAfter = 5 * time.Second
 	// drainPolls pass before that. After a stall of ours a group looks silent,
 	// while its socket is full of packets that are yet to be read.
@@ -52,50 +54,77 @@ func (l *listener) arrivalOf(p *port) arrival {
 	return l.arrivals[p.Addr.Addr()]
 }
 
-// rejoin opens and closes multicast sockets to suit the interfaces as they are now.
+// rejoin opens and closes sockets to suit the interfaces and the streams as they are now.
 func (l *listener) rejoin(now time.Time) {
-	var interfaces []net.Interface
-	listed := false
+	l.leaveSilent(now)
+	interfaces := sync.OnceValue(func() []net.Interface { return multicast.Interfaces(l.source.config.Interface) })
 	for _, p := range l.ports {
-		if !p.Addr.Addr().IsMulticast() {
-			continue
-		}
-		if last := l.arrivalOf(p); now.Sub(last.at) < searchAfter {
-			p.quietPolls = 0
-			l.leave(p, func(s *socket) bool { return s.index != last.index })
-			if l.socketOn(p, last.index) == nil {
-				l.join(p, net.Interface{Index: last.index, Name: last.iface}, now)
+		last, wanted := l.arrivalOf(p), p.wanted == nil || p.wanted(now)
+		switch {
+		case !p.Addr.Addr().IsMulticast():
+			if p.wanted != nil {
+				l.reopen(p, wanted)
 			}
-			continue
+		case !wanted:
+			l.keepOn(p, nil)
+		case now.Sub(last.at) < searchAfter:
+			l.keepOn(p, []net.Interface{{Index: last.index, Name: last.iface}})
+		default:
+			l.keepOn(p, interfaces())
 		}
-		if !listed {
-			interfaces, listed = multicast.Interfaces(l.source.config.Interface), true
-		}
-		p.quietPolls++
-		l.search(p, interfaces, now)
 	}
 }
 
-// search has a port joined on these interfaces and no others.
-func (l *listener) search(p *port, interfaces []net.Interface, now time.Time) {
+// silence is how a group that brings nothing has been dealt with.
+type silence struct {
+	polls   int
+	renewAt time.Time
+}
+
+// leaveSilent leaves the groups that are due to be joined anew. Only when all
+// of a group's sockets have left does joining tell the switch again.
+func (l *listener) leaveSilent(now time.Time) {
+	polled := map[netip.Addr]bool{}
+	for _, p := range l.ports {
+		group, last := p.Addr.Addr(), l.arrivalOf(p)
+		if !group.IsMulticast() || polled[group] {
+			continue
+		}
+		polled[group] = true
+		s := l.silences[group]
+		s.polls++
+		switch {
+		case now.Sub(last.at) < searchAfter:
+			s = silence{}
+		case last.at.IsZero() && s.renewAt.IsZero(): // it has just been joined
+			s.renewAt = now.Add(renewAfter)
+		case s.polls > drainPolls && now.After(s.renewAt):
+			s.renewAt = now.Add(renewAfter)
+			for _, other := range l.ports {
+				l.leave(other, func(*socket) bool { return other.Addr.Addr() == group })
+			}
+		}
+		l.silences[group] = s
+	}
+}
+
+// keepOn has a port joined on these interfaces and no others.
+func (l *listener) keepOn(p *port, interfaces []net.Interface) {
 	l.leave(p, func(s *socket) bool {
 		return !slices.ContainsFunc(interfaces, func(ifi net.Interface) bool { return ifi.Index == s.index })
 	})
 	for _, ifi := range interfaces {
-		old := l.socketOn(p, ifi.Index)
-		stale := old != nil && now.Sub(old.opened) > renewAfter && p.quietPolls > drainPolls
-		// The new socket comes first, so that the group is never left.
-		if (old == nil || stale) && l.join(p, ifi, now) {
-			l.leave(p, func(s *socket) bool { return s == old })
+		if l.socketOn(p, ifi.Index) == nil {
+			l.join(p, ifi)
 		}
 	}
 }
 
-func (l *listener) join(p *port, ifi net.Interface, now time.Time) bool {
+func (l *listener) join(p *port, ifi net.Interface) {
 	conn, err := multicast.Join(p.Group, ifi, p.options())
 	if err == nil {
-		l.sockets = append(l.sockets, &socket{port: p, conn: conn, iface: ifi.Name, index: ifi.Index, opened: now})
-		return true
+		l.sockets = append(l.sockets, &socket{port: p, conn: conn, iface: ifi.Name, index: ifi.Index})
+		return
 	}
 	// In a search some interfaces are bound to refuse, such as those without IPv6.
 	expected := l.source.config.Interface == "" && ifi.Flags&net.FlagLoopback == 0
@@ -103,7 +132,6 @@ func (l *listener) join(p *port, ifi net.Interface, now time.Time) bool {
 		l.joinError = err.Error()
 		l.log.Warn("the group cannot be joined, and is tried again; a program that does not share the port may have it open", "error", err)
 	}
-	return false
 }
 
 func (l *listener) leave(p *port, unwanted func(*socket) bool) {

@@ -19,6 +19,7 @@ type purpose int
 const (
 	forMedia         purpose = iota
 	forReports               // RTCP, without which a stream still plays
+	forParity                // listened to only while it is wanted
 	forAnnouncements         // heard on every interface, and mostly silent
 )
 
@@ -28,9 +29,8 @@ type port struct {
 	purpose purpose
 	// take may be called from several goroutines, and keeps nothing of the batch.
 	take func(batch []netio.Datagram, dropped int)
-
-	// quietPolls counts the polls in a row that found the group silent.
-	quietPolls int
+	// wanted is set for parity.
+	wanted func(now time.Time) bool
 
 	// The listener's lock guards these.
 	heardAt time.Time
@@ -56,7 +56,6 @@ type socket struct {
 	iface   string
 	index   int
 	reading bool
-	opened  time.Time
 }
 
 // listener keeps the sockets of some ports open, and reads them.
@@ -67,6 +66,7 @@ type listener struct {
 
 	// These belong to the goroutine that runs the listener.
 	sockets   []*socket
+	silences  map[netip.Addr]silence
 	joinError string // the last one logged
 	readers   sync.WaitGroup
 
@@ -77,9 +77,9 @@ type listener struct {
 
 // listen opens the ports. The result must be run or closed.
 func (s *Source) listen(log *slog.Logger, ports []*port) (*listener, error) {
-	l := &listener{source: s, log: log, ports: ports, arrivals: map[netip.Addr]arrival{}}
+	l := &listener{source: s, log: log, ports: ports, arrivals: map[netip.Addr]arrival{}, silences: map[netip.Addr]silence{}}
 	for _, p := range ports {
-		if p.Addr.Addr().IsMulticast() {
+		if p.Addr.Addr().IsMulticast() || p.purpose == forParity {
 			continue
 		}
 		conn, err := l.openUnicast(p)
@@ -102,7 +102,7 @@ func (l *listener) openUnicast(p *port) (netio.PacketConn, error) {
 	conn, err := network.ListenUDP(p.Addr, p.options())
 	// Descriptions often give the sender's address, or ours as seen from outside a NAT.
 	if err != nil && !l.source.isLocal(p.Addr.Addr()) {
-		if p.purpose != forReports {
+		if p.purpose == forMedia || p.purpose == forAnnouncements {
 			l.log.Warn(fmt.Sprintf("%s is neither a multicast group nor an address of this machine: listening on port %d of every address",
 				p.Addr.Addr(), p.Addr.Port()))
 		}
@@ -117,14 +117,16 @@ func (l *listener) openUnicast(p *port) (netio.PacketConn, error) {
 // run reads until ctx ends, and closes the listener.
 func (l *listener) run(ctx context.Context) {
 	defer l.close()
-	l.readers.Go(func() { l.watch(ctx) })
+	ctx, cancel := context.WithCancel(ctx) // close waits for the watcher, also after a panic
+	defer cancel()
+	l.readers.Go(func() { l.source.guard(func() { l.watch(ctx) }) })
 	ticker := time.NewTicker(interfacePoll)
 	defer ticker.Stop()
 	for {
 		for _, s := range l.sockets {
 			if !s.reading {
 				s.reading = true
-				l.readers.Go(func() { l.read(s) })
+				l.readers.Go(func() { l.source.guard(func() { l.read(s) }) })
 			}
 		}
 		select {

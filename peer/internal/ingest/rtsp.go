@@ -158,7 +158,7 @@ func (p *puller) withdraw() {
 func forward(client *gortsplib.Client, tracks []*description.Media, f *feed) {
 	take := func(r route, packet interface{ Marshal() ([]byte, error) }) {
 		if data, err := packet.Marshal(); err == nil {
-			f.take(r, []netio.Datagram{{Data: data, At: time.Now()}}, 0)
+			f.source.guard(func() { f.take(r, []netio.Datagram{{Data: data, At: time.Now()}}, 0) })
 		}
 	}
 	client.OnPacketRTPAny(func(m *description.Media, _ format.Format, packet *rtp.Packet) {

@@ -13,12 +13,15 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync/atomic"
 
+	"charms/internal/contain"
 	"charms/internal/netio"
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sdp"
@@ -32,6 +35,8 @@ type Config struct {
 	Location string
 	// Stream is the name to publish under. With sap:// it picks one announced stream.
 	Stream protocol.StreamName
+	// Programme is the number or name of the one programme to carry of MPEG-TS. Without it all are.
+	Programme string
 	// Interface is the name or an address of the interface where multicast
 	// arrives. Without it every interface is tried.
 	Interface string
@@ -54,11 +59,14 @@ type Source struct {
 	started func(*feed)
 	// arrived is set once anything has come to a port for media.
 	arrived atomic.Bool
+	// fail ends the present Run.
+	fail atomic.Pointer[context.CancelCauseFunc]
 }
 
 // Open checks a location, and reads it if it is a file. It opens no socket.
 func Open(config Config) (*Source, error) {
 	config.Log = cmp.Or(config.Log, slog.Default())
+	config.Programme = strings.TrimSpace(config.Programme)
 	if config.Network == nil {
 		config.Network = netio.System()
 	}
@@ -95,7 +103,26 @@ func (s *Source) Name() protocol.StreamName { return s.name }
 // Run publishes the source's streams until ctx ends, withdraws them, and
 // returns nil. It waits out silence and lost interfaces; it fails only where
 // waiting cannot help, as when a port or the stream's name is taken.
+// After a panic in any of its goroutines it returns a contain.ErrPanic, and may be run again.
 func (s *Source) Run(ctx context.Context, publisher stream.Publisher) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	s.fail.Store(&cancel)
+	err := s.run(ctx, publisher)
+	if cause := context.Cause(ctx); errors.Is(cause, contain.ErrPanic) {
+		return cause
+	}
+	return err
+}
+
+// guard runs a part of the source that has a goroutine of its own. A panic there ends Run.
+func (s *Source) guard(work func()) {
+	if err := contain.Run(s.config.Log, "a source", func() error { work(); return nil }); err != nil {
+		(*s.fail.Load())(err)
+	}
+}
+
+func (s *Source) run(ctx context.Context, publisher stream.Publisher) error {
 	if s.config.Network == netio.System() && s.location.scheme != schemeRTSP {
 		if advice := multicast.BufferAdvice(); advice != "" {
 			s.config.Log.Warn(advice)
@@ -120,12 +147,21 @@ func (s *Source) Run(ctx context.Context, publisher stream.Publisher) error {
 
 // checkOutputs refuses inputs at which this peer's own output would arrive.
 func (s *Source) checkOutputs(inputs []sdp.Input) error {
-	for _, out := range s.config.Outputs {
-		for _, in := range inputs {
-			if in.Addr.Port() == out.Port() && s.reaches(out.Addr().Unmap().WithZone(""), in.Addr.Addr()) {
-				return fmt.Errorf("the source %s is where --out sends, so the stream would feed itself: "+
-					"give --out another address or port", describe(in.Addr))
+	for _, first := range inputs {
+		for _, in := range append([]sdp.Input{first}, first.Copies...) {
+			if err := s.checkOutput(in.Addr); err != nil {
+				return err
 			}
+		}
+	}
+	return nil
+}
+
+func (s *Source) checkOutput(in netip.AddrPort) error {
+	for _, out := range s.config.Outputs {
+		if in.Port() == out.Port() && s.reaches(out.Addr().Unmap().WithZone(""), in.Addr()) {
+			return fmt.Errorf("the source %s is where --out sends, so the stream would feed itself: "+
+				"give --out another address or port", describe(in))
 		}
 	}
 	return nil

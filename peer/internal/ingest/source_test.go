@@ -197,8 +197,8 @@ func TestDetection(t *testing.T) {
 		"bare, joined midway":    {cut(1472)[1:], "{video true []}"},
 		"bare, in scraps":        {cut(100), "{video true []}"},
 		"bare, in one":           {cut(len(ts)), "{video true []}"},
-		"TS in RTP":              {wrap(33, cut(1316)...), "{video false [{33 MP2T 90000 0 }]}"},
-		"TS in dynamic RTP":      {wrap(98, cut(188)...), "{video false [{98 MP2T 90000 0 }]}"},
+		"TS in RTP":              {wrap(33, cut(1316)...), "{video true []}"},
+		"TS in dynamic RTP":      {wrap(98, cut(188)...), "{video true []}"},
 		"RTP with a static type": {wrap(14, []byte{1}, []byte{2}, []byte{3}), "{audio false [{14 MPA 90000 0 }]}"},
 	} {
 		simulate(t, name, func(t *testing.T, s site) {
@@ -207,8 +207,11 @@ func TestDetection(t *testing.T) {
 				t.Error("published before any packet")
 			}
 			s.send(1234, c.datagrams...)
-			got := s.await("port-1234", packets(len(c.datagrams)))
+			got := s.await("port-1234", packets(3))
 			same := slices.EqualFunc(got.packets, c.datagrams, func(p stream.Heard, data []byte) bool { return bytes.Equal(p.Data, data) })
+			if got.media.Tracks[0].Bare {
+				same = len(got.data()) >= 56*188 && bytes.Contains(ts, got.data())
+			}
 			if track := fmt.Sprint(got.media.Tracks[0]); track != c.want || !same || got.gaps() > 0 {
 				t.Errorf("%s, unchanged %v, %d gaps", track, same, got.gaps())
 			}
@@ -269,7 +272,7 @@ func FuzzSharedPorts(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, p := range portsOf(session.Inputs, feed.take) {
+		for _, p := range portsOf(session.Inputs, feed) {
 			p.take([]netio.Datagram{{Data: a, At: time.Now()}, {Data: b, At: time.Now()}, {Data: c, At: time.Now()}}, 1)
 		}
 		feed.close()

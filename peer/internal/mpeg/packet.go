@@ -109,6 +109,20 @@ func (p Packet) Payload() []byte {
 // Readable reports whether the packet has a payload that is neither damaged nor scrambled.
 func (p Packet) Readable() bool { return p.Intact() && !p.Scrambled() && p.Payload() != nil }
 
+// Padded reports whether the packet had room for more payload, as the last of a PES packet mostly has.
+// The sign is an adaptation field that says nothing, or is longer than its flags and PCR need.
+func (p Packet) Padded() bool {
+	if !p.adapted() || len(p) < PacketSize {
+		return false
+	}
+	const pcrOnly, pcrSize = 0x10, 6
+	size, used := int(p[4]), 1
+	if size > 0 && p[5]&0x1f == pcrOnly {
+		used += pcrSize
+	}
+	return !p.HasPayload() || size == 0 || size == 1 && p[5] == 0 || size > used && p[5]&0x0f == 0
+}
+
 func (p Packet) adapted() bool { return p[3]&0x20 != 0 }
 
 func (p Packet) flagged(flag byte) bool {

@@ -17,9 +17,10 @@ type Programme struct {
 	Map      Section
 	ClockPID PID
 	Elements []Element
+	// Maps counts how often the PMT has come.
+	Maps int
 
 	section uint8 // of the PAT
-	maps    int   // how often the PMT has come
 }
 
 // First returns the programme's first element of a kind.
@@ -80,6 +81,14 @@ func (t *Tables) Element(pid PID) Element {
 	return Element{PID: pid}
 }
 
+// StreamID returns the number that the PAT gives the transport stream.
+func (t *Tables) StreamID() uint16 {
+	if first := t.lists[0]; first != nil {
+		return first.Extension()
+	}
+	return 0
+}
+
 // IsMap reports whether the PAT puts a PMT on a PID.
 func (t *Tables) IsMap(pid PID) bool { return t.maps[pid] != nil }
 
@@ -93,7 +102,7 @@ func (t *Tables) Present(p *Programme) bool {
 
 // Settled reports whether a programme is picked, and every other has had its turn to show up.
 func (t *Tables) Settled() bool {
-	return t.picked.Map != nil && (t.picked.maps > 1 || len(t.programmes) == 1)
+	return t.picked.Map != nil && (t.picked.Maps > 1 || len(t.programmes) == 1)
 }
 
 func (t *Tables) readList(s Section) {
@@ -134,7 +143,7 @@ func (t *Tables) readMap(pid PID, s Section) {
 		if p.Number != s.Extension() || p.MapPID != pid {
 			continue
 		}
-		p.maps++
+		p.Maps++
 		if !bytes.Equal(s, p.Map) {
 			p.Map, p.ClockPID, p.Elements = bytes.Clone(s), readPID(s.Body()), parseElements(s.Body())
 		}

@@ -151,3 +151,8 @@ func Title(name string) string {
 	}
 	return name
 }
+
+// IsTS reports whether a format is MPEG-TS.
+func IsTS(f protocol.Format) bool {
+	return strings.EqualFold(f.Encoding, "MP2T") || f.Encoding == "" && f.PayloadType == PayloadTypeTS
+}

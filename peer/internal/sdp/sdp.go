@@ -38,6 +38,10 @@ type Input struct {
 	// RTCP equals Addr with a=rtcp-mux, and is the zero value where there is no port for it.
 	RTCP   netip.AddrPort
 	Filter Filter
+	// Copies are other places at which the same track arrives, and Parity those of its declared parity.
+	Copies, Parity []Input
+
+	mid string
 }
 
 // NewInput returns the input at addr, with RTCP on the port above.
@@ -139,6 +143,9 @@ func (s *Session) add(doc document, section, strays section) error {
 	}
 	if layered || m.layered {
 		s.Notes = append(s.Notes, section[0].errorf("only the first of the track's addresses and ports is received").Error())
+	}
+	if input.mid = section.mid(); s.addRedundant(doc, section, track, input) {
+		return nil
 	}
 	for i, other := range s.Inputs {
 		if other.Addr != input.Addr || distinct(s.Media.Tracks[i], track) {

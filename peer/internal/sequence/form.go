@@ -3,6 +3,7 @@ package sequence
 import (
 	"encoding/binary"
 
+	"charms/peer/internal/framing"
 	"charms/peer/internal/sdp"
 	"charms/protocol"
 )
@@ -71,14 +72,18 @@ const (
 	FormRTP // with any other payload
 )
 
+func (f Form) String() string {
+	return [...]string{"unknown", "bare MPEG-TS", "MPEG-TS in RTP", "RTP"}[f]
+}
+
 // Sniff tells the form of a datagram from its bytes.
 func Sniff(data []byte) Form {
 	header, isRTP := ParseRTP(data)
 	if isRTP && wrapsTS(header, data) {
 		return FormTSInRTP
 	}
-	// One sync byte at the very start is good evidence; elsewhere it takes three.
-	if phase, ok := findPhase(data); ok && (phase == 0 && len(data) >= tsSize || len(data)-phase > 2*tsSize) {
+	// Parity of an odd number of packets has their sync bytes.
+	if framing.IsTS(data) && (!isRTP || !isParity(header.Payload(data))) {
 		return FormBare
 	}
 	if isRTP && !IsRTCP(data) {
@@ -89,14 +94,10 @@ func Sniff(data []byte) Form {
 
 func wrapsTS(header RTPHeader, data []byte) bool {
 	payload := header.Payload(data)
-	if len(payload) < tsSize {
-		return false
-	}
 	if header.PayloadType == sdp.PayloadTypeTS && header.size == rtpHeaderSize {
-		_, ok := findPhase(payload)
-		return ok
+		return framing.IsTS(payload)
 	}
-	return len(payload)%tsSize == 0 && inPhase(payload, 0)
+	return framing.IsWholeTS(payload)
 }
 
 // TSInRTP describes a track of MPEG-TS under a payload type.

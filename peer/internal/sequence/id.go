@@ -1,7 +1,6 @@
 package sequence
 
 import (
-	"encoding/binary"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -9,23 +8,9 @@ import (
 	"charms/peer/internal/stream"
 )
 
-// A packet's name is part of the protocol: dishes of any version must agree on
-// it, so neither function below may ever change. H is XXH64 with seed 0, and
-// cut keeps the low 48 bits and turns 0 into 1.
-//
-//	content: cut(H(datagram))
-//	chained: cut(H(H(datagram) ‖ earlier name)), each as 8 bytes, big-endian
-
-func contentID(data []byte) stream.ID { return cut(xxhash.Sum64(data)) }
-
-func chainedID(contentHash uint64, earlier stream.ID) stream.ID {
-	var both [16]byte
-	binary.BigEndian.PutUint64(both[:], contentHash)
-	binary.BigEndian.PutUint64(both[8:], uint64(earlier))
-	return cut(xxhash.Sum64(both[:]))
-}
-
-func cut(hash uint64) stream.ID { return max(stream.ID(hash)&stream.IDMask, 1) }
+// contentID names a packet of RTP or RTCP. That is part of the protocol: dishes of
+// any version must agree on it. It is the low 48 bits of XXH64 with seed 0, or 1 for 0.
+func contentID(data []byte) stream.ID { return max(stream.ID(xxhash.Sum64(data))&stream.IDMask, 1) }
 
 // duplicateWindow is far longer than a network keeps a copy, and shorter than
 // an encoder takes to restart and send the same bytes again.
@@ -64,11 +49,25 @@ func (r *recentIDs) repeats(id stream.ID, at time.Time) bool {
 // wipe out the first one's.
 type recentRTP [4096][2]sighting
 
-func (r *recentRTP) repeats(header RTPHeader, id stream.ID, at time.Time) bool {
-	slot := &r[(uint32(header.Sequence)+header.SSRC)%uint32(len(r))]
-	if slot[0].matches(id, at) || slot[1].matches(id, at) {
-		return true
+func (r *recentRTP) slot(header RTPHeader) *[2]sighting {
+	return &r[(uint32(header.Sequence)+header.SSRC)%uint32(len(r))]
+}
+
+// seenAt returns when a packet was first heard, if that was about the time given.
+func (r *recentRTP) seenAt(header RTPHeader, id stream.ID, at time.Time) (time.Time, bool) {
+	for _, s := range r.slot(header) {
+		if s.matches(id, at) {
+			return time.Unix(0, s.at), true
+		}
 	}
-	slot[0], slot[1] = sighting{id, at.UnixNano()}, slot[0]
-	return false
+	return time.Time{}, false
+}
+
+// repeats reports whether a packet was seen of late, and otherwise remembers it.
+func (r *recentRTP) repeats(header RTPHeader, id stream.ID, at time.Time) bool {
+	_, seen := r.seenAt(header, id, at)
+	if slot := r.slot(header); !seen {
+		slot[0], slot[1] = sighting{id, at.UnixNano()}, slot[0]
+	}
+	return seen
 }

@@ -18,8 +18,7 @@ const (
 
 // pictures finds keyframes and parameter sets in RTP payloads that come in order.
 type pictures struct {
-	sets    setCollector
-	scanner *tsScanner
+	sets setCollector
 }
 
 // inspect reports whether a payload shows a keyframe to begin.
@@ -38,8 +37,6 @@ func (p *pictures) inspect(encoding string, payload []byte, gap bool) bool {
 	case codec == mpeg.MPEG4:
 		video := mpeg.Video{Codec: codec}
 		return video.RTP(payload).Key
-	case is(encodingTS):
-		return p.inspectTS(payload)
 	case is(encodingVP8):
 		return keyInVP8(payload)
 	case is(encodingVP9): // begins a frame that is predicted from no other
@@ -68,19 +65,6 @@ func (p *pictures) inspectUnits(codec mpeg.Codec, payload []byte) (key bool) {
 			key = key || mpeg.IsRecoveryPoint(codec, unit)
 		}
 	})
-	return key
-}
-
-func (p *pictures) inspectTS(payload []byte) bool {
-	if p.scanner == nil {
-		p.scanner = new(tsScanner)
-	}
-	frame, ok := p.scanner.locate(payload)
-	if !ok {
-		return false
-	}
-	key := p.scanner.survey(payload, frame).key
-	p.scanner.advance(payload, frame)
 	return key
 }
 

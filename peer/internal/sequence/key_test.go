@@ -50,7 +50,9 @@ func TestKeyframesInRTP(t *testing.T) {
 		{"JPEG", "later fragment", []byte{0, 0, 5, 0, 1}, false},
 		{"X-OTHER", "anything", []byte{0x65, 1}, false},
 	} {
-		if got := newDish(rtpTrack(c.encoding, "")).last(t, rtpPacket(1, 1, 1, c.payload...)).Key; got != c.key {
+		d := newDish(rtpTrack(c.encoding, ""))
+		d.push(rtpPacket(1, 1, 1, c.payload...))
+		if got := d.heard[0].Key; got != c.key {
 			t.Errorf("%s, %s: key is %v", c.encoding, c.what, got)
 		}
 	}

@@ -76,19 +76,37 @@ func (o *orderer) push(out []stream.Heard, header RTPHeader, data []byte, at tim
 	p.Gap = returned
 	o.promote(s)
 	s.heard(p)
-	return o.expire(o.place(out, s, p), at)
+	if i, _ := s.position(header.Sequence); i < len(s.held) {
+		o.track.stats.Reordered++
+		o.sawReordering(at.Sub(s.waitingSince()), at)
+	}
+	return o.place(out, s, p)
+}
+
+// restore puts a repaired packet in its hole. The original may yet come, and is then late.
+func (o *orderer) restore(out []stream.Heard, s *sender, d datagram) []stream.Heard {
+	p := arrival{stream.Packet{Data: d.data, ID: contentID(d.data), At: d.at}, d.header}
+	o.recent.repeats(d.header, p.ID, d.at)
+	s.remember(hole{first: d.header.Sequence, count: 1, timestamp: d.header.Timestamp, seenAt: d.at, memory: holeMemory})
+	return o.place(out, s, p)
+}
+
+// lacks reports whether a packet of an SSRC has neither come nor been given up.
+func (o *orderer) lacks(ssrc uint32, sequence uint16) bool {
+	s := o.find(ssrc)
+	if s == nil {
+		return true
+	}
+	_, taken := s.position(sequence)
+	return !taken && s.distance(sequence) <= maxDropout
 }
 
 // place hands p on if it is next, and holds it otherwise.
 func (o *orderer) place(out []stream.Heard, s *sender, p arrival) []stream.Heard {
-	i, _ := s.position(p.header.Sequence)
-	if i < len(s.held) {
-		o.track.stats.Reordered++
-		o.sawReordering(p.At.Sub(s.waitingSince()), p.At)
-	}
 	if p.header.Sequence == s.next {
 		return o.release(o.emit(out, s, p), s)
 	}
+	i, _ := s.position(p.header.Sequence)
 	p.Data = bytes.Clone(p.Data)
 	s.held = slices.Insert(s.held, i, p)
 	if len(s.held) > maxHeld {
@@ -148,7 +166,7 @@ func (o *orderer) skip(out []stream.Heard, s *sender) []stream.Heard {
 
 func (o *orderer) expire(out []stream.Heard, now time.Time) []stream.Heard {
 	for _, s := range o.senders {
-		for len(s.held) > 0 && now.Sub(s.waitingSince()) >= o.hold {
+		for len(s.held) > 0 && now.Sub(s.waitingSince()) >= max(o.hold, s.repairWait) {
 			out = o.skip(out, s)
 			if o.hold > minHold && now.Sub(o.reorderedAt) > calmSpell {
 				o.hold, o.reorderedAt = max(o.hold/2, minHold), now
@@ -168,13 +186,25 @@ func (o *orderer) flush(out []stream.Heard) []stream.Heard {
 	return out
 }
 
-func (o *orderer) deadline() (due time.Time, ok bool) {
+func (o *orderer) deadline() (due time.Time) {
 	for _, s := range o.senders {
 		if len(s.held) > 0 {
-			due = when.Sooner(due, s.waitingSince().Add(o.hold))
+			due = when.Sooner(due, s.waitingSince().Add(max(o.hold, s.repairWait)))
 		}
 	}
-	return due, !due.IsZero()
+	return due
+}
+
+// waiting reports whether any packet is held behind a hole.
+func (o *orderer) waiting() bool {
+	return slices.ContainsFunc(o.senders, func(s *sender) bool { return len(s.held) > 0 })
+}
+
+// reset gives up every hole, and has the next packet begin a new run.
+func (o *orderer) reset(out []stream.Heard) []stream.Heard {
+	out = o.flush(out)
+	o.senders = nil
+	return out
 }
 
 // sawReordering makes the wait half as long again as a packet was behind.

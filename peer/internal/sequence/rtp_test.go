@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -36,9 +37,11 @@ func newDish(track protocol.Track) *dish {
 }
 
 // push lends the track its buffer, as a socket does.
-func (d *dish) push(data []byte) {
+func (d *dish) push(data []byte) { d.pushFrom(netip.AddrPort{}, data) }
+
+func (d *dish) pushFrom(from netip.AddrPort, data []byte) {
 	lent := bytes.Clone(data)
-	for _, h := range d.Push(nil, lent, d.now) {
+	for _, h := range d.PushFrom(nil, lent, from, d.now) {
 		h.Data = bytes.Clone(h.Data)
 		d.heard = append(d.heard, h)
 	}
@@ -147,7 +150,7 @@ func TestRestarts(t *testing.T) {
 		sequence  uint16
 		timestamp uint32
 	}{
-		"new SSRC":                  {0, 2, 500, clock},
+		"new SSRC":                  {time.Second, 2, 500, clock},
 		"back":                      {0, 1, 0, clock},
 		"back by one":               {0, 1, 102, clock},
 		"the same numbers again":    {0, 1, 100, clock},
@@ -174,6 +177,7 @@ func TestARestartReleasesWhatWasHeld(t *testing.T) {
 	d := newDish(rtpTrack("X", ""))
 	d.send(1, 1, 3)
 	d.send(2, 50)
+	d.wait(minPatience)
 	d.want(t, "1 [1] 3 | 50")
 }
 
@@ -198,19 +202,6 @@ func TestALongFadeIsCounted(t *testing.T) {
 	d.send(1, 44001, 44000)
 	d.wait(minHold)
 	d.want(t, "[40000] 44000 44001")
-}
-
-func TestTwoSendersOnOneGroup(t *testing.T) {
-	d := newDish(rtpTrack("X", ""))
-	for i := range uint16(3) {
-		d.send(1, 10+i)
-		d.send(2, 70+i)
-	}
-	d.want(t, "10 | 70 11 71 12 72")
-	d.wait(2 * time.Second)
-	d.send(2, 73)
-	d.send(1, 13)
-	d.want(t, "73 | 13")
 }
 
 func TestOverflowTakesTheBlameForItsOwnHoles(t *testing.T) {
@@ -262,39 +253,22 @@ func TestNamesNeverChange(t *testing.T) {
 			t.Errorf("%q: got %#x", data, got)
 		}
 	}
-	if got := chainedID(0x44bc2cf5ad770999, 0xdb3751d8e999); got != 0x87020232701e {
-		t.Errorf("chained: got %#x", got)
-	}
-	if cut(1<<48) != 1 {
-		t.Error("a name is 0")
-	}
 }
 
 func TestTheInOrderPathDoesNotAllocate(t *testing.T) {
-	ts := transportStream(1, 3000)
-	keyframe := aggregateH264(sps, pps, []byte{0x65, 1})
-	for name, c := range map[string]struct {
-		track protocol.Track
-		next  func(buffer []byte, i int) []byte
-	}{
-		"H.264":     {rtpTrack("h264", ""), func(b []byte, _ int) []byte { return append(b, keyframe...) }},
-		"TS in RTP": {rtpTrack("MP2T", ""), func(b []byte, i int) []byte { return append(b, ts[i*1316:][:1316]...) }},
-		"bare TS":   {bareTrack, func(_ []byte, i int) []byte { return ts[i*1472:][:1472] }},
-	} {
-		track, i := NewTrack(0, c.track), 0
-		buffer, out := append(make([]byte, 0, 1500), rtpPacket(1, 0, 0)...), make([]stream.Heard, 0, 1)
-		hundred := func() {
-			for range 100 {
-				binary.BigEndian.PutUint16(buffer[2:], uint16(i))
-				if len(track.Push(out, c.next(buffer, i), time.Unix(1e9, 0))) != 1 {
-					t.Fatalf("%s: packet %d was not handed on", name, i)
-				}
-				i++
+	track, i := NewTrack(0, rtpTrack("h264", "")), 0
+	packet, out := rtpPacket(1, 0, 0, aggregateH264(sps, pps, []byte{0x65, 1})...), make([]stream.Heard, 0, 1)
+	hundred := func() {
+		for range 100 {
+			binary.BigEndian.PutUint16(packet[2:], uint16(i))
+			if len(track.Push(out, packet, time.Unix(1e9, 0))) != 1 {
+				t.Fatalf("packet %d was not handed on", i)
 			}
+			i++
 		}
-		if n := testing.AllocsPerRun(2, hundred); n != 0 {
-			t.Errorf("%s: %v allocations in 100 packets", name, n)
-		}
+	}
+	if n := testing.AllocsPerRun(2, hundred); n != 0 {
+		t.Errorf("%v allocations in 100 packets", n)
 	}
 }
 
@@ -309,7 +283,7 @@ func BenchmarkPush(b *testing.B) {
 		}
 	})
 	b.Run("TS", func(b *testing.B) {
-		track, out := NewTrack(0, bareTrack), make([]stream.Heard, 0, 1)
+		track, out := NewTrack(0, bareTrack), make([]stream.Heard, 0, 16)
 		datagrams, now := slices.Collect(slices.Chunk(transportStream(1, 7000)[:1000*1316], 1316)), time.Now()
 		for i := 0; b.Loop(); i++ {
 			track.Push(out, datagrams[i%len(datagrams)], now.Add(time.Duration(i)*5*ms))

@@ -29,6 +29,9 @@ type sender struct {
 	held []arrival // in order, all beyond next
 	last arrival   // the latest to arrive, without its data
 
+	// repairWait is how long its first hole may take to be repaired.
+	repairWait time.Duration
+
 	began time.Time
 	count int64 // packets since then
 
@@ -75,6 +78,12 @@ func (s *sender) position(sequence uint16) (int, bool) {
 	return slices.BinarySearchFunc(s.held, s.distance(sequence), func(p arrival, distance uint16) int {
 		return cmp.Compare(s.distance(p.header.Sequence), distance)
 	})
+}
+
+// awaits reports whether a number lies in a hole before the last held packet.
+func (s *sender) awaits(sequence uint16) bool {
+	i, taken := s.position(sequence)
+	return !taken && i < len(s.held)
 }
 
 // waitingSince is when the first hole showed. Some packet must be held.

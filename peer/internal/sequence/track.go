@@ -2,36 +2,37 @@
 // in order, come once, and have the same name at every dish. It touches no
 // socket and no clock.
 //
-//	            ┌─ RTP  ─► drop duplicates ─► put in order ─► find keyframes ─┐
-//	datagram ───┼─ TS   ─► follow sync and continuity counters ─► name ───────┼─► stream.Heard
-//	            └─ RTCP ─► drop duplicates and other receivers' reports ──────┘
+//	                       ┌─ RTP ─► put in order, ─┬─► find keyframes ──┐
+//	datagram ─┬─► follow ──┤         repair         └─► TS ─┐            │
+//	          │   a sender └─ bare TS ──────────────────────┴─► framing ─┼─► stream.Heard
+//	          └─ RTCP ─► drop duplicates and others' reports ────────────┘
 package sequence
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
+	"charms/internal/when"
+	"charms/peer/internal/framing"
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
-const (
-	// formPatience is how long a track must lack its present form before it
-	// takes another, so that a stray sender cannot turn it over.
-	formPatience = time.Second
-	// blameWindow is how long after an overflow of the socket its holes turn
-	// up: the datagrams that were queued before them are read first.
-	blameWindow = time.Second
-)
+// blameWindow is how long after an overflow of the socket its holes turn
+// up: the datagrams that were queued before them are read first.
+const blameWindow = time.Second
 
 // Stats counts what a track has been given.
 type Stats struct {
-	// Packets and Bytes count the media handed on.
+	// Packets and Bytes count the datagrams of media that were taken.
 	Packets, Bytes int64
 	// Missing is the sum of Heard.Missing.
 	Missing int64
+	// Repaired packets were lost, and made good from parity or from a second copy of the stream.
+	Repaired int64
 	// Restarts counts the times that the sender began anew.
 	Restarts int64
 	// Reordered packets were put back in order; Late ones came after their wait.
@@ -43,19 +44,26 @@ type Stats struct {
 
 // Track orders and names the packets of one track. It is not safe for concurrent use.
 //
-// Its methods append to out. A result's Data is the datagram given or, for a
-// packet that was held, a copy that is never written to.
+// Its methods append to out. A result's Data is the datagram given, or else is never written to.
 type Track struct {
+	// Programme is the number or name of the one to keep of MPEG-TS, or "" for all. It is set before the first datagram.
+	Programme string
+
 	index    int
 	declared protocol.Track
 	current  protocol.Track
 	changed  bool
-	heardAt  time.Time // of the last datagram of the current form
+	carriage carriage
+	heardAt  time.Time // of the last datagram of the current carriage
+	begun    bool      // media has been handed on
 	stats    Stats
 
+	senders  senders
 	rtp      orderer
+	parity   parity
 	pictures pictures
-	bare     bareTS
+	framer   *framing.Framer // nil until TS has come
+	restart  bool            // the next bare TS does not go on from the last
 	reports  recentIDs
 
 	overflow   int // datagrams that the socket dropped and no gap has claimed
@@ -64,42 +72,61 @@ type Track struct {
 
 // NewTrack starts the track at index in a stream's description.
 func NewTrack(index int, declared protocol.Track) *Track {
-	t := &Track{index: index, declared: declared, current: declared}
+	t := &Track{index: index, declared: declared, current: Offered(declared), carriage: carriageOf(declared)}
 	t.rtp = orderer{track: t, hold: minHold}
 	return t
 }
 
-// Push takes a datagram from the track's media port. RTCP may be among them.
+// Push is PushFrom where the sender's address is not known.
 func (t *Track) Push(out []stream.Heard, data []byte, at time.Time) []stream.Heard {
+	return t.PushFrom(out, data, netip.AddrPort{}, at)
+}
+
+// PushFrom takes a datagram from the track's media port. RTCP and parity may be among them.
+func (t *Track) PushFrom(out []stream.Heard, data []byte, from netip.AddrPort, at time.Time) []stream.Heard {
 	if at.Sub(t.heardAt) > formPatience {
-		out = t.adoptForm(out, data)
+		out = t.adoptCarriage(out, data)
 	}
-	if t.current.Bare {
-		return t.pushBare(out, data, at)
+	d := datagram{data: data, at: at}
+	if t.carriage.form == FormBare {
+		if header, ok := ParseRTP(data); ok && wrapsTS(header, data) {
+			t.stats.Junk++
+			return out
+		}
+		return t.offer(out, Sender{Addr: from}, d)
 	}
 	if IsRTCP(data) && !sdp.Declares(t.current, data[1]&0x7f) {
 		return t.PushControl(out, data, at)
 	}
 	header, ok := ParseRTP(data)
-	if !ok {
+	switch {
+	case !ok:
 		t.stats.Junk++
 		return out
+	case t.carriage.form == FormTSInRTP && header.PayloadType != t.carriage.payloadType:
+		return t.PushParity(out, data, from, at)
 	}
-	t.heardAt = at
-	return t.rtp.push(out, header, data, at)
+	t.heardAt, d.header = at, header
+	return t.offer(out, Sender{from, header.SSRC}, d)
+}
+
+// PushStream takes the next bytes of MPEG-TS that comes over a connection. With fresh, that is a new one.
+func (t *Track) PushStream(out []stream.Heard, data []byte, fresh bool, at time.Time) []stream.Heard {
+	return t.frame(out, framing.Chunk{Data: data, At: at, Before: framing.Break{Gap: fresh}}, len(data))
 }
 
 // PushControl takes a datagram from the track's RTCP port.
 func (t *Track) PushControl(out []stream.Heard, data []byte, at time.Time) []stream.Heard {
 	switch {
-	case t.current.Bare: // it has no RTCP, and the port may be another stream's
+	case t.current.Bare: // TS goes on without RTP, and the port may be another stream's
 		return out
 	case !IsRTCP(data):
 		t.stats.Junk++
 		return out
 	}
+	data, wanted := t.senders.report(data)
 	// Players on the dish's LAN report to the group too, and no other dish hears them.
-	if data[1] == rtcpReceiverReport && !t.HasSender(RTCPSender(data)) {
+	if !wanted || data[1] == rtcpReceiverReport && !t.HasSender(RTCPSender(data)) {
 		return out
 	}
 	id := contentID(data)
@@ -111,7 +138,7 @@ func (t *Track) PushControl(out []stream.Heard, data []byte, at time.Time) []str
 }
 
 // HasSender reports whether RTP with this SSRC has come of late.
-func (t *Track) HasSender(ssrc uint32) bool { return t.rtp.find(ssrc) != nil }
+func (t *Track) HasSender(ssrc uint32) bool { return t.rtp.find(ssrc) != nil || t.senders.has(ssrc) }
 
 // Overflow says that the socket has dropped n datagrams for want of room.
 func (t *Track) Overflow(n int, at time.Time) {
@@ -124,69 +151,43 @@ func (t *Track) Overflow(n int, at time.Time) {
 
 // Deadline returns when Expire is next due, if any packet is held.
 func (t *Track) Deadline() (time.Time, bool) {
-	if len(t.bare.padding) > 0 {
-		return t.bare.padding[0].At.Add(paddingHold), true
+	due := when.Sooner(t.rtp.deadline(), t.senders.deadline())
+	// While RTP waits for a repair, the rest of the frame is on its way.
+	if t.framer != nil && !t.rtp.waiting() {
+		if at, held := t.framer.Deadline(); held {
+			due = when.Sooner(due, at)
+		}
 	}
-	return t.rtp.deadline()
+	return due, !due.IsZero()
 }
 
 // Expire hands on the packets that have been held long enough.
 func (t *Track) Expire(out []stream.Heard, now time.Time) []stream.Heard {
-	if due, held := t.Deadline(); held && !now.Before(due) {
-		out = t.releasePadding(out, false)
+	out = t.rtp.expire(t.failOver(out, now), now)
+	if t.framer == nil || t.rtp.waiting() {
+		return out
 	}
-	return t.rtp.expire(out, now)
+	return t.finish(t.framer.Expire(out, now), len(out))
 }
 
-// Description returns the track as its bytes show it to be, and whether that
-// differs from what the last call returned.
+// Description returns the track as it is offered, and whether that differs from what the last call returned.
 func (t *Track) Description() (track protocol.Track, changed bool) {
 	changed, t.changed = t.changed, false
 	return t.current, changed
 }
 
+// Form returns how the track's datagrams carry it.
+func (t *Track) Form() Form { return t.carriage.form }
+
 // Stats returns the counts so far.
 func (t *Track) Stats() Stats { return t.stats }
 
-// CodecsInTS names the streams in a TS track's program table, once that has come.
-func (t *Track) CodecsInTS() []string {
-	for _, scanner := range []*tsScanner{t.bare.scanner, t.pictures.scanner} {
-		if scanner != nil && scanner.tables.Programme().Map != nil {
-			var codecs []string
-			for _, e := range scanner.tables.Programme().Elements {
-				codecs = append(codecs, string(e.Codec))
-			}
-			return codecs
-		}
+// Programmes lists what the tables of MPEG-TS have named so far.
+func (t *Track) Programmes() []framing.Programme {
+	if t.framer == nil {
+		return nil
 	}
-	return nil
-}
-
-// adoptForm follows the bytes where they are TS in another form than described.
-func (t *Track) adoptForm(out []stream.Heard, data []byte) []stream.Heard {
-	form := Sniff(data)
-	header, isRTP := ParseRTP(data)
-	declaredRTP := isRTP && sdp.Declares(t.declared, header.PayloadType)
-	next := t.current
-	switch {
-	case declaredRTP && form != FormBare:
-		if t.current.Bare {
-			next = t.declared
-		}
-	case form == FormBare && !declaredRTP:
-		next = protocol.Track{Kind: t.declared.Kind, Bare: true}
-	case form == FormTSInRTP && !sdp.Declares(t.current, header.PayloadType):
-		next = TSInRTP(header.PayloadType)
-		next.Kind = t.declared.Kind
-	}
-	if next.Bare == t.current.Bare && slices.Equal(next.Formats, t.current.Formats) {
-		return out
-	}
-	out = t.releasePadding(t.rtp.flush(out), false)
-	t.rtp.senders = nil
-	t.bare, t.pictures = bareTS{restarted: true}, pictures{}
-	t.current, t.changed = next, true
-	return out
+	return t.framer.Programmes()
 }
 
 // format returns the index of a payload type among the formats, or -1.
@@ -202,44 +203,85 @@ func (t *Track) clockRate(payloadType uint8) int {
 	return 0
 }
 
-// emitRTP hands on an RTP packet whose turn has come.
-func (t *Track) emitRTP(out []stream.Heard, heard stream.Heard, header RTPHeader) []stream.Heard {
-	i := t.format(header.PayloadType)
-	encoding := ""
-	switch {
-	case i >= 0:
-		encoding = t.current.Formats[i].Encoding
-	case header.PayloadType == sdp.PayloadTypeTS:
-		encoding = encodingTS
+// take handles a datagram of the sender that is followed.
+func (t *Track) take(out []stream.Heard, d datagram) []stream.Heard {
+	if t.carriage.form != FormBare {
+		t.parity.remember(d)
+		return t.repair(t.rtp.push(out, d.header, d.data, d.at), d.at)
 	}
-	heard.Key = t.pictures.inspect(encoding, header.Payload(heard.Data), heard.Gap)
-	if sets := t.pictures.sets.fresh(); sets != nil && i >= 0 {
-		params := sets.apply(t.current.Formats[i].Params, mpeg.VideoCodec(encoding) == mpeg.H265)
-		if params != t.current.Formats[i].Params {
-			t.current.Formats = slices.Clone(t.current.Formats) // the old ones have been handed out
-			t.current.Formats[i].Params, t.changed = params, true
-		}
+	chunk, taken := framing.Chunk{Data: d.data, At: d.at, Before: framing.Break{Gap: t.restart}, Unnumbered: true}, t.stats.Packets
+	if t.overflowed(d.at) {
+		chunk.Before = framing.Break{Gap: true, Overflow: true, Missing: t.overflow}
 	}
-	return t.emit(out, heard)
+	t.restart, t.overflow = false, 0
+	if out = t.frame(out, chunk, len(d.data)); t.stats.Packets > taken {
+		t.heardAt = d.at
+	}
+	return out
 }
 
-// emit finishes a media packet, and counts it.
-func (t *Track) emit(out []stream.Heard, heard stream.Heard) []stream.Heard {
-	heard.Lane = stream.MediaLane(t.index)
-	if t.stats.Packets == 0 {
-		heard.Gap, heard.Missing = false, 0
+// frame passes TS from a datagram of some size to the framer.
+func (t *Track) frame(out []stream.Heard, chunk framing.Chunk, size int) []stream.Heard {
+	if t.framer == nil {
+		t.framer = framing.New(t.Programme)
 	}
+	framed, result := t.framer.Write(out, chunk)
+	switch result {
+	case framing.Taken:
+		t.count(size)
+	case framing.Duplicate:
+		t.stats.Duplicates++
+	case framing.Junk:
+		t.stats.Junk++
+	}
+	return t.finish(framed, len(out))
+}
+
+// emitRTP hands on an RTP packet whose turn has come.
+func (t *Track) emitRTP(out []stream.Heard, heard stream.Heard, header RTPHeader) []stream.Heard {
 	if heard.Missing > 0 && t.overflowed(heard.At) {
 		heard.Overflow = true
 		t.overflow = max(t.overflow-heard.Missing, 0)
 	}
-	if heard.Gap && heard.Missing == 0 {
-		t.stats.Restarts++
+	payload := header.Payload(heard.Data)
+	if t.carriage.form == FormTSInRTP {
+		before := framing.Break{Gap: heard.Gap, Overflow: heard.Overflow, Missing: heard.Missing}
+		return t.frame(out, framing.Chunk{Data: payload, At: heard.At, Before: before}, len(heard.Data))
 	}
+	if i := t.format(header.PayloadType); i >= 0 {
+		format := t.current.Formats[i]
+		heard.Key = t.pictures.inspect(format.Encoding, payload, heard.Gap)
+		if sets := t.pictures.sets.fresh(); sets != nil {
+			format.Params = sets.apply(format.Params, mpeg.VideoCodec(format.Encoding) == mpeg.H265)
+		}
+		if format != t.current.Formats[i] {
+			t.current.Formats = slices.Clone(t.current.Formats) // the old ones have been handed out
+			t.current.Formats[i], t.changed = format, true
+		}
+	}
+	t.count(len(heard.Data))
+	return t.finish(append(out, heard), len(out))
+}
+
+func (t *Track) count(size int) {
 	t.stats.Packets++
-	t.stats.Bytes += int64(len(heard.Data))
-	t.stats.Missing += int64(heard.Missing)
-	return append(out, heard)
+	t.stats.Bytes += int64(size)
+}
+
+// finish completes the media packets from an index on, and counts their gaps.
+func (t *Track) finish(out []stream.Heard, from int) []stream.Heard {
+	for i := from; i < len(out); i++ {
+		heard := &out[i]
+		heard.Lane = stream.MediaLane(t.index)
+		if !t.begun {
+			t.begun, heard.Gap, heard.Faint, heard.Overflow, heard.Missing = true, false, false, false, 0
+		}
+		if heard.Gap && !heard.Faint && heard.Missing == 0 {
+			t.stats.Restarts++
+		}
+		t.stats.Missing += int64(heard.Missing)
+	}
+	return out
 }
 
 func (t *Track) overflowed(at time.Time) bool {

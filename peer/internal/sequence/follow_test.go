@@ -1,0 +1,87 @@
+package sequence
+
+import (
+	"bytes"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+)
+
+var encoder, spare = netip.MustParseAddrPort("192.0.2.1:4000"), netip.MustParseAddrPort("192.0.2.2:4000")
+
+func TestASpareEncoderIsUsedOnlyWhenTheOtherFails(t *testing.T) {
+	d := newDish(rtpTrack("X", ""))
+	var want []uint16
+	for i := range uint16(400) {
+		d.wait(10 * ms)
+		if i >= 150 && i < 200 { // a fade silences both, and the spare is back first
+			continue
+		}
+		d.pushFrom(spare, rtpPacket(7, 1000+i, 0, 's'))
+		if i < 300 || i >= 350 { // it is not returned to
+			d.pushFrom(encoder, rtpPacket(7, i, 0, 'e'))
+		}
+		if i == 0 || i >= 300 { // the spare was heard first, and gives way to the lower address
+			want = append(want, 1000+i)
+		}
+		if i < 300 {
+			want = append(want, i)
+		}
+	}
+	var got []uint16
+	for _, h := range d.heard {
+		got = append(got, binary.BigEndian.Uint16(h.Data[2:]))
+	}
+	news := d.News()
+	if !slices.Equal(got, want) || len(news) != 3 || news[1] != (News{Sender{spare, 7}, Sender{encoder, 7}, true}) {
+		t.Errorf("got %v, and the news %v", got, news)
+	}
+}
+
+func TestACopyOfTheStreamRepairsItAndTakesOverWithoutASeam(t *testing.T) {
+	const step, count = 10 * ms, 400
+	for _, lag := range []time.Duration{-200 * ms, 0, 50 * ms, 300 * ms} {
+		d := newDish(rtpTrack("X", ""))
+		packet := func(ssrc uint32, i int) []byte { return rtpPacket(ssrc, uint16(i), uint32(900*i), byte(i)) }
+		for i := range count + 40 {
+			if d.wait(step); i < 300 && (i < 100 || i%20 != 0) {
+				d.pushFrom(encoder, packet(1, i))
+			}
+			if j := i - int(lag/step); j >= 30 && j < count {
+				d.pushFrom(spare, packet(2, j))
+			}
+		}
+		d.heard = d.PushControl(d.heard, []byte{0x80, 200, 0, 1, 0, 0, 0, 2}, d.now)
+		for i, h := range d.heard[:len(d.heard)-1] {
+			if h.Gap || !bytes.Equal(h.Data, packet(1, i)) {
+				t.Fatalf("with a lag of %v, packet %d is %v, gap %v", lag, i, h.Data, h.Gap)
+			}
+		}
+		if len(d.heard) != count+1 || RTCPSender(d.heard[count].Data) != 1 {
+			t.Errorf("with a lag of %v: %d packets", lag, len(d.heard))
+		}
+	}
+}
+
+func TestOfTwoBareSendersOneIsFollowed(t *testing.T) {
+	ts, _ := wrapped(100)
+	other := transportStream(2, 700)
+	d := newDish(bareTrack)
+	for i := range 100 {
+		d.wait(10 * ms)
+		d.pushFrom(encoder, ts[i*1316:][:1316])
+		d.pushFrom(spare, other[i*1316:][:1316])
+	}
+	d.wantWhole(t, ts)
+}
+
+func TestAStandbysReportsStayOut(t *testing.T) {
+	d := newDish(rtpTrack("X", ""))
+	d.send(1, 1)
+	d.send(2, 1)
+	if got := d.PushControl(nil, []byte{0x80, 200, 0, 1, 0, 0, 0, 2}, d.now); len(got) > 0 {
+		t.Error("the report went on")
+	}
+}
