@@ -3,6 +3,7 @@ package integration
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -13,6 +14,7 @@ import (
 
 	"charms/integration/internal/meter"
 	"charms/internal/netio"
+	"charms/internal/when"
 	"charms/peer"
 	"charms/protocol"
 )
@@ -26,26 +28,33 @@ const (
 	programPID, videoPID, audioPID, nullPID = 0x20, 0x30, 0x31, 0x1fff
 )
 
-// TestBareTSSurvivesFadesAndAKill relays a stream without sequence numbers,
-// most of whose packets repeat. Datagrams of 1472 bytes cut its packets anywhere.
-func TestBareTSSurvivesFadesAndAKill(t *testing.T) {
-	for _, size := range []int{7 * tsPacket, 1472} {
-		t.Run(fmt.Sprint(size), func(t *testing.T) {
+// receiver is a way in which a dish's receiver passes the transport stream on.
+type receiver struct {
+	size        int // of its datagrams
+	rtp, strips bool
+}
+
+// TestTSSurvivesFadesAndAKill relays a stream most of whose packets repeat, from
+// two receivers that differ. Datagrams of 1472 bytes cut its packets anywhere.
+func TestTSSurvivesFadesAndAKill(t *testing.T) {
+	for i, pair := range [][2]receiver{
+		{{size: 7 * tsPacket}, {size: 1472}},
+		{{size: 7 * tsPacket, rtp: true}, {size: 5 * tsPacket, strips: true}},
+	} {
+		t.Run(fmt.Sprint(pair), func(t *testing.T) {
 			t.Parallel()
-			inWorld(t, uint64(size), meter.Source{}, func(w *world) { relayBareTS(w, size) })
+			inWorld(t, uint64(i), meter.Source{}, func(w *world) { relayTS(w, transportStream(uint64(i)), pair) })
 		})
 	}
 }
 
-func relayBareTS(w *world, size int) {
+func relayTS(w *world, sent []byte, receivers [2]receiver) {
 	fromDish := func(c *peer.Config) { c.Sources[0].Location = fmt.Sprint("udp://127.0.0.1:", dishPort) }
-	sent := slices.Collect(slices.Chunk(transportStream(uint64(size)), size))
-	sent = sent[:len(sent)-1] // the last may be short
-
-	w.relayer("early", behindNAT, fromDish)
+	early := w.relayer("early", behindNAT, fromDish)
 	began := time.Now()
 	until := func(at time.Duration) { time.Sleep(time.Until(began.Add(at))) }
-	w.broadcastBare(sent)
+	w.broadcastTS(sent, receivers[0], func(n *worldNode) bool { return n == early })
+	w.broadcastTS(sent, receivers[1], func(n *worldNode) bool { return n != early })
 	time.Sleep(1234 * time.Millisecond)
 	w.relayer("late", behindNAT, fromDish)
 	time.Sleep(2 * time.Second)
@@ -55,8 +64,7 @@ func relayBareTS(w *world, size int) {
 	})
 	main, backup := w.feeder(room, protocol.Main), w.feeder(room, protocol.Backup)
 	until(7 * time.Second)
-	before := len(box.datagrams())
-	if before == 0 {
+	if len(box.datagrams()) == 0 {
 		w.Fatal("the host plays nothing")
 	}
 
@@ -69,38 +77,50 @@ func relayBareTS(w *world, size int) {
 	w.kill(w.feeder(room, protocol.Main))
 	until(tsLength + 3*time.Second)
 
-	// The host joined on the way. A datagram with a clock occurs once, and tells where.
-	got := box.datagrams()
-	clock := slices.IndexFunc(got, func(d []byte) bool { return bytes.Contains(d, clockMark()) })
-	if clock < 0 || clock >= before {
-		w.Fatalf("no clock in the %d datagrams before the first fade", before)
-	}
-	first := slices.IndexFunc(sent, func(d []byte) bool { return bytes.Equal(d, got[clock]) }) - clock
+	// The host joined on the way, and the last datagram of a receiver is never full.
+	got, all := withoutNulls(slices.Concat(box.datagrams()...)), withoutNulls(sent)
+	first := bytes.Index(all, got[:100*tsPacket])
 	if first < 0 {
-		w.Fatal("the output begins with datagrams that were not sent")
+		w.Fatal("the output begins with packets that were not sent")
 	}
-	for i, want := range sent[first:] {
-		if i == len(got) || !bytes.Equal(got[i], want) {
-			w.Fatalf("the output differs from the source at %v; it has %d datagrams of %d",
-				tsLength*time.Duration(first+i)/time.Duration(len(sent)), len(got), len(sent)-first)
+	for at := 0; first+at < len(all)-20*tsPacket; at += tsPacket {
+		if at == len(got) || !bytes.Equal(got[at:][:tsPacket], all[first+at:][:tsPacket]) {
+			w.Fatalf("the output differs from the source at about %v", tsLength*time.Duration(first+at)/time.Duration(len(all)))
 		}
 	}
-	if extra := len(got) - len(sent[first:]); extra > 0 {
-		w.Errorf("%d datagrams follow the end of the source", extra)
+	if slices.ContainsFunc(box.datagrams(), func(d []byte) bool { return len(d) > 7*tsPacket || len(d)%tsPacket != 0 }) {
+		w.Error("a datagram is not what set-top boxes take")
 	}
 }
 
-// broadcastBare spreads the datagrams evenly over tsLength.
-func (w *world) broadcastBare(datagrams [][]byte) {
+func isNull(packet []byte) bool { return packet[1] == 0x1f && packet[2] == 0xff }
+
+func withoutNulls(ts []byte) []byte {
+	return slices.Concat(slices.DeleteFunc(slices.Collect(slices.Chunk(ts, tsPacket)), isNull)...)
+}
+
+// broadcastTS sends the stream at its pace to some dishes, through a receiver.
+func (w *world) broadcastTS(ts []byte, r receiver, to func(*worldNode) bool) {
 	w.start(func(ctx context.Context) error {
-		for _, datagram := range datagrams {
-			for _, dish := range w.living(func(n *worldNode) bool { return n.isDish() && (n.hears == nil || n.hears()) }) {
-				dish.machine.Dish(dishPort, datagram)
+		var waiting []byte
+		var sequence uint16
+		for packet := range slices.Chunk(ts, tsPacket) {
+			if when.Sleep(ctx, tsFrame/tsFramePackets) != nil {
+				break
 			}
-			select {
-			case <-time.After(tsLength / time.Duration(len(datagrams))):
-			case <-ctx.Done():
-				return nil
+			if !r.strips || !isNull(packet) {
+				waiting = append(waiting, packet...)
+			}
+			if len(waiting) < r.size {
+				continue
+			}
+			var datagram []byte
+			if sequence++; r.rtp {
+				datagram = []byte{0x80, 33, byte(sequence >> 8), byte(sequence), 0, 0, 0, 0, 0, 0, 0, 1}
+			}
+			datagram, waiting = append(datagram, waiting[:r.size]...), waiting[r.size:]
+			for _, dish := range w.living(func(n *worldNode) bool { return n.isDish() && to(n) && (n.hears == nil || n.hears()) }) {
+				dish.machine.Dish(dishPort, datagram)
 			}
 		}
 		return nil
@@ -152,9 +172,6 @@ func (c setTopCable) WriteBatch(batch []netio.Datagram) error {
 	}
 	return nil
 }
-
-// clockMark ends the adaptation field of a video packet with a PCR, and begins its PES header.
-func clockMark() []byte { return []byte{0x7e, 0, 0, 0, 1, 0xe0} }
 
 // transportStream returns tsLength of H.264 and AAC whose frames are filler, among tables and null packets.
 func transportStream(seed uint64) []byte {
@@ -208,12 +225,21 @@ func (m *tsMuxer) packet(pid uint16, adaptation, payload []byte) {
 	m.Write(slices.Concat(p, payload, bytes.Repeat([]byte{0xff}, tsPacket))[:tsPacket])
 }
 
-// tables writes a PAT and a PMT. Their checksums are filler, which the relay does not read.
+// tables writes a PAT and a PMT.
 func (m *tsMuxer) tables() {
-	m.packet(0, nil, []byte{0, 0, 0xb0, 13, 0, 1, 0xc1, 0, 0, 0, 1, 0xe0, programPID})
-	m.packet(programPID, nil, []byte{
-		0, 2, 0xb0, 23, 0, 1, 0xc1, 0, 0, 0xe0, videoPID, 0xf0, 0,
+	m.section(0, 0, 0xb0, 13, 0, 1, 0xc1, 0, 0, 0, 1, 0xe0, programPID)
+	m.section(programPID, 2, 0xb0, 23, 0, 1, 0xc1, 0, 0, 0xe0, videoPID, 0xf0, 0,
 		0x1b, 0xe0, videoPID, 0xf0, 0,
-		0x0f, 0xe0, audioPID, 0xf0, 0,
-	})
+		0x0f, 0xe0, audioPID, 0xf0, 0)
+}
+
+func (m *tsMuxer) section(pid uint16, section ...byte) {
+	sum := ^uint32(0)
+	for _, b := range section {
+		sum ^= uint32(b) << 24
+		for range 8 {
+			sum = sum<<1 ^ 0x04c11db7*(sum>>31)
+		}
+	}
+	m.packet(pid, nil, binary.BigEndian.AppendUint32(append([]byte{0}, section...), sum))
 }

@@ -120,9 +120,10 @@ func receiver(t *rapid.T, ts []byte) (passed []byte, size int) {
 func TestReceiversOfEveryKindAgree(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		ts := mpegtest.Lecture(rapid.Uint64().Draw(t, "seed"), 1500)
-		want, content := newDish("").play(ts, 1316, nil).contents()
+		want, content := newDish("").play(ts, tsSize, nil).contents()
 		passed, size := receiver(t, ts)
 		d := newDish("").play(passed, size, nil)
+		d.wait(maxDoubt)
 		got, gotContent := d.contents()
 		const settling = 35 // frames, until the tables have come
 		if got = got[settling:]; !slices.Equal(got, want[len(want)-len(got):]) || slices.ContainsFunc(d.frames, hasGap) {

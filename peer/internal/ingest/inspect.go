@@ -31,8 +31,6 @@ type InspectConfig struct {
 	Source string
 	// Interface is where multicast arrives; it is searched for by default.
 	Interface string
-	// Programme is as in Config.
-	Programme string
 	// Listen is how long to listen. With 0 a file is only read, and a URL is
 	// listened to for a few seconds.
 	Listen time.Duration
@@ -42,7 +40,7 @@ type InspectConfig struct {
 // arrives, the error names the likely cause.
 func Inspect(ctx context.Context, config InspectConfig) (Inspection, error) {
 	warnings := new(warningLog)
-	s, err := Open(Config{Location: config.Source, Interface: config.Interface, Programme: config.Programme, Log: slog.New(warnings)})
+	s, err := Open(Config{Location: config.Source, Interface: config.Interface, Log: slog.New(warnings)})
 	if err != nil {
 		return Inspection{}, err
 	}

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net"
@@ -103,10 +104,8 @@ func TestTwoInterfacesGiveOneStream(t *testing.T) {
 		r.awaitLog("waiting for packets")
 		b, ts := s.beam("10.99.0.1", 0, 1), tsBytes(256)
 		every(t, func(i int) { b.send(group, ts[i%256*188:][:188]) })
-		for i, p := range r.await("lecture", packets(50)).packets {
-			if p.Data[5] != byte(i) {
-				t.Fatalf("datagram %d is number %d", i, p.Data[5])
-			}
+		if got := r.await("lecture", packets(8)).data(); !bytes.HasPrefix(ts, got[:56*188]) {
+			t.Error("the packets are not those that were sent, once each")
 		}
 	})
 }

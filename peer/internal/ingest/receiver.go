@@ -44,7 +44,7 @@ func (r *receiver) take(route route, batch []netio.Datagram, dropped int) {
 }
 
 func (r *receiver) wantsParity(route route, now time.Time) bool {
-	return r.feed.wantsParity(route, now)
+	return r.feed != nil && r.feed.wantsParity(route, now)
 }
 
 // taker is what the ports of a session deliver to.

@@ -51,11 +51,8 @@ func TestFFmpegSendsTS(t *testing.T) {
 		r.run(Config{Location: "udp://@:2000"})
 		s.ffmpeg(film(t, "-c:v libx264"), "-c copy -f mpegts -muxrate 600k -flush_packets 0 udp://239.1.1.1:1234 "+
 			"-c copy -f rtp_mpegts rtp://239.1.1.2:1234 -c copy -f mpegts udp://10.99.0.2:2000?pkt_size=188")
-		if got := r.wantFilm("239.1.1.1-1234"); !got.media.Tracks[0].Bare || len(got.packets[0].Data)%188 == 0 {
-			t.Errorf("%+v, in datagrams of %d bytes", got.media, len(got.packets[0].Data))
-		}
-		if got := r.wantFilm("239.1.1.2-1234"); got.media.Tracks[0].Bare {
-			t.Errorf("got %+v", got.media)
+		if bare, wrapped := r.wantFilm("239.1.1.1-1234"), r.wantFilm("239.1.1.2-1234"); !bare.media.Same(wrapped.media) {
+			t.Errorf("%+v is offered bare, and %+v in RTP", bare.media, wrapped.media)
 		}
 		r.wantFilm("port-2000")
 		got, err := Inspect(t.Context(), InspectConfig{Source: "udp://@239.1.1.1:1234", Listen: 2 * time.Second})
@@ -106,7 +103,7 @@ func TestVLCAnnounces(t *testing.T) {
 		s.vlc(input, "#std{access=udp,mux=ts,dst=239.255.1.1:1234,sap,name=Bare}")
 		s.vlc(input, "#duplicate{dst=rtp{dst=239.255.1.2,port=5004,mux=ts,sap,name=Wrapped},dst=rtp{dst=239.255.1.3,port=5004,sap,name=Tracks}}")
 		for _, name := range []protocol.StreamName{"Bare-239.255.1.1-1234", "Wrapped-239.255.1.2-5004"} {
-			if got := r.await(name, func(s recording) bool { return s.keys() >= 2 }); got.media.Tracks[0].Bare != (name[0] == 'B') {
+			if got := r.await(name, func(s recording) bool { return s.keys() >= 2 }); !got.media.Tracks[0].Bare {
 				t.Errorf("%s: got %+v", name, got.media)
 			}
 		}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pion/rtp"
 
+	"charms/peer/internal/framing"
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/rtptime"
 	"charms/peer/internal/stream"
@@ -46,7 +47,8 @@ type Unpacker struct {
 	locked     bool // the next byte should start a packet
 }
 
-// Unpack returns the whole packets that a datagram completes, valid until the next call.
+// Unpack returns the whole packets that a datagram completes, with the null packets
+// that the dish took out. They are valid until the next call.
 func (u *Unpacker) Unpack(p stream.Packet) []byte {
 	data := p.Data
 	if !u.Bare {
@@ -60,7 +62,11 @@ func (u *Unpacker) Unpack(p stream.Packet) []byte {
 	}
 	if len(u.rest) == 0 && aligned(data) {
 		u.locked = true
-		return data
+		if len(p.Stuffing) == 0 {
+			return data
+		}
+		u.done = framing.Restore(u.done[:0], data, p.Stuffing)
+		return u.done
 	}
 	u.rest, u.done = append(u.rest, data...), u.done[:0]
 	rest := u.rest

@@ -69,9 +69,16 @@ func (o *Output) newPacker(reader stream.Reader, media protocol.Media) (packer, 
 
 func (o *Output) barePacker(reader stream.Reader, media protocol.Media) (packer, error) {
 	if i := slices.IndexFunc(media.Tracks, mpegts.Carries); i >= 0 && media.Tracks[i].Bare {
+		unpacker := mpegts.Unpacker{Bare: true}
 		return func(q *queue, p stream.Packet) {
-			if p.Lane == stream.MediaLane(i) {
+			switch {
+			case p.Lane != stream.MediaLane(i):
+			case len(p.Stuffing) == 0:
 				q.add(p.Data, o.to)
+			default:
+				for chunk := range slices.Chunk(unpacker.Unpack(p), mpegts.DatagramSize) {
+					q.addCopy(chunk, o.to)
+				}
 			}
 		}, nil
 	}
