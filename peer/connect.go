@@ -66,8 +66,8 @@ func (n *node) attach(conn *control.Conn, welcome *protocol.Welcome) {
 		in.reconnected(now)
 	}
 	n.send(&resume)
-	for i := range n.untold {
-		n.send(&n.untold[i])
+	for _, message := range n.untold {
+		n.send(message)
 	}
 	if n.untold = nil; n.leaving {
 		n.send(&protocol.Leave{})

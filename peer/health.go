@@ -4,10 +4,30 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
+	"strings"
 
+	"charms/peer/internal/flow"
 	"charms/peer/internal/relay"
 	"charms/protocol"
 )
+
+var thinningInWords = map[protocol.Thinning]string{
+	protocol.ThinPictures: "all the sound and some of the pictures",
+	protocol.ThinSlides:   "all the sound and still pictures",
+	protocol.ThinSound:    "the sound alone",
+}
+
+// mainsInWords names a stream's mains, with their shares if there are several.
+func mainsInWords(mains []flow.Main) string {
+	if len(mains) == 1 {
+		return mains[0].Name
+	}
+	var parts []string
+	for _, main := range mains {
+		parts = append(parts, fmt.Sprintf("%s (%d/%d)", main.Name, main.Share, protocol.WholeShare))
+	}
+	return strings.Join(parts, ", ")
+}
 
 // words says how a stream is doing, for a teacher.
 func (n *node) words(in *interest, s *relay.Standing) string {
@@ -16,6 +36,11 @@ func (n *node) words(in *interest, s *relay.Standing) string {
 		return "The link is healthy."
 	case s.Health == protocol.Repairing:
 		return "The link is healthy: some packets are lost on the way, and all are repaired."
+	case s.Thinning != "" && s.Health == protocol.Narrow:
+		return fmt.Sprintf("This internet link is narrower than the stream, which needs %v, so you get %s. "+
+			"The rest comes back by itself when there is room.", s.Rate, thinningInWords[s.Thinning])
+	case s.Thinning != "" && s.Health == protocol.Degraded:
+		return fmt.Sprintf("The relayer is at its limit, so you get %s until there is another.", thinningInWords[s.Thinning])
 	case s.Health == protocol.Narrow:
 		return fmt.Sprintf("This internet link is narrower than the stream, which needs %v, so the picture breaks up. "+
 			"Stop other downloads, or try a cable in place of Wi-Fi.", s.Rate)

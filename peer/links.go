@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/internal/netio"
+	"charms/peer/internal/flow"
 	"charms/peer/internal/mesh"
 	"charms/peer/internal/relay"
 	"charms/protocol"
@@ -115,21 +116,21 @@ func (n *node) followEngine(ctx context.Context) error {
 	return nil
 }
 
-func (n *node) engineEvent(event relay.Event, now time.Time) {
+func (n *node) engineEvent(event flow.Event, now time.Time) {
 	switch e := event.(type) {
-	case relay.Flowing:
+	case flow.Flowing:
 		n.log.Info("the stream is coming in", "stream", e.Stream)
 		n.review(now)
-	case relay.Switched:
-		n.log.Info("switched to another relayer", "stream", e.Stream, "relayer", e.Relayer, "cause", e.Cause, "pause", e.Pause.Round(time.Millisecond))
+	case flow.Switched:
+		n.log.Info("switched to another relayer", "stream", e.Stream, "relayer", mainsInWords(e.Mains), "cause", e.Cause, "pause", e.Pause.Round(time.Millisecond))
 		if n.conn == nil && len(n.untold) < maxUntold {
-			n.untold = append(n.untold, e.Switched)
+			n.untold = append(n.untold, e.Message)
 		}
-		n.send(&e.Switched)
-	case relay.Stalled:
+		n.send(e.Message)
+	case flow.Stalled:
 		n.mesh.Recheck()
 		nudge(n.doubt)
-	case relay.Silent:
+	case flow.Silent:
 		inSilence := func(at time.Time) bool {
 			return at.Sub(e.Since) > proofMargin && now.Sub(at) > proofMargin && now.Sub(at) < proofLife
 		}
@@ -139,7 +140,7 @@ func (n *node) engineEvent(event relay.Event, now time.Time) {
 			link.State, link.Reason = protocol.Lost, "the link fell silent"
 			n.lost(link)
 		}
-	case relay.Lost:
+	case flow.Lost:
 		n.lost(e.Link)
 	}
 }

@@ -23,6 +23,9 @@ const (
 	measureRetry = 5 * time.Second
 	// grantRetry lets the node see that its connection has ended.
 	grantRetry = 100 * time.Millisecond
+	// While hosts are fed, a probe exceeds the known uplink by at most a
+	// probeExcess-th: enough to see it grow, and too little to fill a queue.
+	probeExcess = 4
 	// assumedUplink stands in for a relayer's where it cannot be measured. It is
 	// meant for one copy, to the last resort.
 	assumedUplink protocol.Rate = 25e6
@@ -122,15 +125,22 @@ func (n *node) probeUplink(ctx context.Context, grant *protocol.MeasureGrant) (b
 	if err != nil {
 		return bwprobe.Result{}, err
 	}
-	_, inUse := n.engine.Load()
+	most := n.probeCap(grant.Max)
+	hosts, inUse := n.engine.Load()
+	if known := n.uplink.Rate(); hosts > 0 && known > 0 {
+		most = min(most, max(known+known/probeExcess-inUse, known/probeExcess))
+	}
 	config := bwprobe.Config{
-		Max: bwprobe.Rate(n.probeCap(grant.Max)), Last: bwprobe.Rate(n.identity.current().Uplink), InUse: bwprobe.Rate(inUse),
+		Max: bwprobe.Rate(most), Last: bwprobe.Rate(n.identity.current().Uplink), InUse: bwprobe.Rate(inUse),
 		Overhead: bwprobe.OverheadIPv4, Ticket: grant.Ticket,
 	}
 	if to.Addr().Is6() {
 		config.Overhead = bwprobe.OverheadIPv6
 	}
-	sender := bwprobe.NewSender(config, func(packet []byte) error { return conn.WriteBatch([]netio.Datagram{{Data: packet, Addr: to}}) })
+	sender := bwprobe.NewSender(config, func(packet []byte) error {
+		n.uplink.Spend(len(packet), time.Now()) // it cannot wait, since its timing is the measurement
+		return conn.WriteBatch([]netio.Datagram{{Data: packet, Addr: to}})
+	})
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer func() { _ = conn.Close() }()

@@ -19,6 +19,10 @@ func (n *node) handle(body protocol.Body) {
 		n.mesh.Punch(m.Session)
 	case *protocol.Assign:
 		n.engine.Assign(m.Session, m.Role)
+	case *protocol.Shares:
+		if !n.engine.Order(m) {
+			n.log.Debug("the server's list of mains cannot be followed", "stream", m.Stream)
+		}
 	case *protocol.Close:
 		n.mesh.Close(m.Session)
 		if link, ok := n.engine.Close(m.Session); ok {

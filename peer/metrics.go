@@ -39,6 +39,12 @@ func (n *node) connected() bool {
 	return n.conn != nil
 }
 
+func (n *node) overloaded() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.profile.Overloaded
+}
+
 // collector reads the node when it is scraped, so that media pays nothing for metrics.
 type collector struct{ *node }
 
@@ -55,11 +61,14 @@ func (n collector) Collect(metrics chan<- prometheus.Metric) {
 	truth := map[bool]float64{true: 1}
 	hosts, _ := n.engine.Load()
 	put(gauge, "connected", "Whether the peer has a control connection.", truth[n.connected()], nil)
+	put(gauge, "overloaded", "Whether the machine is short of CPU.", truth[n.overloaded()], nil)
 	put(gauge, "hosts", "Hosts being fed.", float64(hosts), nil)
 	for _, s := range n.engine.Standings() {
 		name := string(s.Stream)
 		labels := prometheus.Labels{"stream": name}
 		put(gauge, "health", "1 for the stream's present health.", 1, prometheus.Labels{"stream": name, "health": string(s.Health)})
+		put(gauge, "mains", "Relayers that each send a share of the stream.", float64(len(s.Mains)), labels)
+		put(gauge, "thinned", "Whether pictures are left out for a narrow link.", truth[s.Thinning != ""], labels)
 		put(gauge, "backup", "Whether a backup answers.", truth[s.Backup != ""], labels)
 		put(gauge, "players", "Players and outputs being served.", float64(s.Viewers), labels)
 		put(gauge, "rate_bits_per_second", "The stream's recent rate.", float64(s.Rate), labels)

@@ -64,7 +64,7 @@ type node struct {
 	profile  protocol.Profile
 	profiled bool
 	// untold holds the switches made while there was no server to tell.
-	untold  []protocol.Switched
+	untold  []protocol.Body
 	streams map[protocol.StreamName]*interest
 	catalog catalog
 	reports reporter
@@ -84,10 +84,11 @@ func newNode(config Config) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
+	line := uplink.New(time.Now())
 	return &node{
 		config: config, log: config.Log, identity: id, wall: time.Now, closers: []func(){id.close},
-		uplink: uplink.New(time.Now()),
-		engine: relay.New(relay.Config{Latency: config.Latency, MaxHosts: config.MaxHosts}),
+		uplink: line,
+		engine: relay.New(relay.Config{Latency: config.Latency, MaxHosts: config.MaxHosts, Uplink: line}),
 		doubt:  make(chan struct{}, 1), grants: make(chan *protocol.MeasureGrant, 1), changed: make(chan struct{}),
 		streams: map[protocol.StreamName]*interest{},
 		profile: protocol.Profile{
@@ -138,6 +139,7 @@ func (n *node) send(body protocol.Body) {
 }
 
 func (n *node) sendProfile() {
+	n.uplink.SetRate(n.profile.Uplink)
 	if n.profiled {
 		n.profile.Page, n.profile.RTSP = n.reachable(n.served.page), n.reachable(n.served.rtsp)
 		n.send(&n.profile)

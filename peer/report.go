@@ -23,6 +23,7 @@ func (n *node) keepHouse(ctx context.Context) error {
 		n.mu.Lock()
 		now := time.Now()
 		n.review(now)
+		n.noteStrain()
 		if n.conn != nil && now.Sub(n.reports.at) >= n.welcome.ReportEvery {
 			if report := n.reports.next(n.engine.Standings(), now); report != nil {
 				n.send(report)
@@ -31,6 +32,21 @@ func (n *node) keepHouse(ctx context.Context) error {
 		n.mu.Unlock()
 	}
 	return nil
+}
+
+// noteStrain tells the server when the node becomes short of CPU, and when that is over.
+func (n *node) noteStrain() {
+	overloaded := n.engine.Overloaded()
+	if overloaded == n.profile.Overloaded {
+		return
+	}
+	if overloaded {
+		n.log.Warn("this machine is short of CPU, so it is given no more hosts: close other programs")
+	} else {
+		n.log.Info("this machine has CPU to spare again")
+	}
+	n.profile.Overloaded = overloaded
+	n.sendProfile()
 }
 
 // next returns the Report that is due, or nil if there is nothing to tell.

@@ -3,6 +3,7 @@
 package buffer
 
 import (
+	"sync/atomic"
 	"time"
 
 	"charms/peer/internal/envelope"
@@ -21,13 +22,16 @@ const (
 
 // Entry is one packet in a lane.
 type Entry struct {
-	Data []byte
+	Data, Stuffing []byte
 	// Prev names the entry before this one, or is 0.
 	ID, Prev stream.ID
 	Flags    envelope.Flags
 	// Opening marks a packet of the burst that preceded the live edge.
 	Opening bool
-	At      time.Time
+	// At and Due are those of a stream.Packet.
+	At, Due time.Time
+	// Held is how long relayers have kept the packet back on its way here.
+	Held time.Duration
 	// Order counts entries over all lanes.
 	Order uint64
 }
@@ -55,6 +59,8 @@ type Log struct {
 	spare  []byte
 	order  uint64
 	newest time.Time
+	// pins counts those who read packets without the Log's lock.
+	pins atomic.Int32
 }
 
 // New returns a Log with two lanes for each track; rtp tells which tracks are RTP.
@@ -87,6 +93,9 @@ func (l *Log) Last(id stream.Lane) *Entry { return l.At(id, l.Next(id)-1) }
 // Tail names the last packet appended to a lane, held or not, or is 0.
 func (l *Log) Tail(id stream.Lane) stream.ID { return l.lanes[id].tail }
 
+// LastKey returns the index at which a lane's newest keyframe begins.
+func (l *Log) LastKey(id stream.Lane) (uint32, bool) { return l.lanes[id].key, l.lanes[id].hasKey }
+
 // Order returns the number of entries ever appended.
 func (l *Log) Order() uint64 { return l.order }
 
@@ -108,7 +117,8 @@ func (l *Log) LastSecond() (sum float64) {
 func (l *Log) Append(id stream.Lane, e Entry) {
 	ln := &l.lanes[id]
 	l.order++
-	e.Data, e.Prev, e.Order = l.store(e.Data, e.At), ln.tail, l.order
+	e.Data, e.Stuffing = l.store(e.Data, e.Stuffing, e.At)
+	e.Prev, e.Order = ln.tail, l.order
 	ln.entries.Push(e)
 	ln.tail = e.ID
 	ln.meter.add(len(e.Data), e.At)
@@ -120,8 +130,14 @@ func (l *Log) Append(id stream.Lane, e Entry) {
 	}
 }
 
-func (l *Log) store(data []byte, now time.Time) []byte {
-	charge := max(len(data), minCharge)
+// Pin keeps the bytes of all entries as they are, until Unpin.
+func (l *Log) Pin() { l.pins.Add(1) }
+
+// Unpin undoes Pin. It alone may be called without the Log's lock.
+func (l *Log) Unpin() { l.pins.Add(-1) }
+
+func (l *Log) store(data, stuffing []byte, now time.Time) (storedData, storedStuffing []byte) {
+	charge := max(len(data)+len(stuffing), minCharge)
 	c := l.chunks.At(l.chunks.Next() - 1)
 	if c == nil || len(c.data)+charge > chunkSize {
 		l.evict(now)
@@ -134,8 +150,9 @@ func (l *Log) store(data []byte, now time.Time) []byte {
 	}
 	from := len(c.data)
 	c.data, c.lastOrder, c.lastAt = c.data[:from+charge], l.order, now
-	copy(c.data[from:], data)
-	return c.data[from : from+len(data) : from+len(data)]
+	middle := from + copy(c.data[from:], data)
+	end := middle + copy(c.data[middle:], stuffing)
+	return c.data[from:middle:middle], c.data[middle:end:end]
 }
 
 func (l *Log) evict(now time.Time) {
@@ -150,7 +167,9 @@ func (l *Log) evict(now time.Time) {
 				entries.Pop()
 			}
 		}
-		l.spare = c.data[:0]
+		if l.pins.Load() == 0 {
+			l.spare = c.data[:0]
+		}
 		l.chunks.Pop()
 	}
 }

@@ -3,6 +3,7 @@ package envelope
 import (
 	"iter"
 	"math"
+	"slices"
 	"time"
 
 	"charms/peer/internal/stream"
@@ -31,7 +32,7 @@ const maxLineage = 64
 
 // Status is a relayer's answer to Feedback.
 //
-//	kind(8) echo(32) turn(32) playing(8) idle(16) count(8) node(64)…
+//	kind(8) echo(32) turn(32) playing(8) idle(16) count(8) node(64)… [kbit/s(32) busy(8) thinning(8)]
 type Status struct {
 	// Echo is the Clock of the Feedback, or 0 in a Status that answers none.
 	Echo uint32
@@ -42,7 +43,16 @@ type Status struct {
 	Idle time.Duration
 	// Lineage lists the nodes through which the stream comes, from the dish to the relayer.
 	Lineage []protocol.NodeID
+
+	// Rate is the whole stream's. The first format lacks it and the rest.
+	Rate protocol.Rate
+	// Busy says that the relayer's own uplink or processor is at its limit.
+	Busy     bool
+	Thinning protocol.Thinning
 }
+
+// thinnings numbers the degrees of thinning.
+var thinnings = [...]protocol.Thinning{"", protocol.ThinPictures, protocol.ThinSlides, protocol.ThinSound}
 
 // Append appends the frame.
 func (s *Status) Append(b []byte) []byte {
@@ -53,7 +63,10 @@ func (s *Status) Append(b []byte) []byte {
 	for _, node := range lineage {
 		b = be.AppendUint64(b, uint64(node))
 	}
-	return b
+	if s.Rate == 0 {
+		return b
+	}
+	return append(appendRate(b, s.Rate), bit(s.Busy, 1), byte(slices.Index(thinnings[:], s.Thinning)))
 }
 
 // ParseStatus reads a status frame.
@@ -69,8 +82,56 @@ func ParseStatus(b []byte) (Status, bool) {
 	for i := range int(b[12]) {
 		s.Lineage = append(s.Lineage, protocol.NodeID(be.Uint64(b[fixed+8*i:])))
 	}
+	if b = b[fixed+8*len(s.Lineage):]; len(b) >= 6 && int(b[5]) < len(thinnings) {
+		s.Rate, s.Busy, s.Thinning = parseRate(b), b[4]&1 != 0, thinnings[b[5]]
+	}
 	return s, true
 }
+
+// Wish is what a host wants of a turn that plays. It comes before each Feedback
+// that asks for a Status, and when it changes.
+//
+//	kind(8) turn(32) limit in kbit/s(32) fill in kbit/s(32) group(8)
+type Wish struct {
+	Turn uint32
+	// Limit and Fill are those of a stream.Selection.
+	Limit, Fill protocol.Rate
+	// Group is the most frames that one parity frame is to cover; 0 wants none.
+	Group uint8
+}
+
+// Append appends the frame.
+func (w *Wish) Append(b []byte) []byte {
+	b = be.AppendUint32(append(b, byte(KindWish)), w.Turn)
+	return append(appendRate(appendRate(b, w.Limit), w.Fill), w.Group)
+}
+
+// ParseWish reads a wish frame.
+func ParseWish(b []byte) (Wish, bool) {
+	if len(b) < 14 {
+		return Wish{}, false
+	}
+	return Wish{Turn: be.Uint32(b[1:]), Limit: parseRate(b[5:]), Fill: parseRate(b[9:]), Group: b[13]}, true
+}
+
+// AppendFiller appends a filler frame of at least 3 bytes: kind(8) sent(16) zeros.
+func AppendFiller(b []byte, sent uint16, size int) []byte {
+	return append(be.AppendUint16(append(b, byte(KindFiller)), sent), make([]byte, size-3)...)
+}
+
+// ParseFiller returns the sender's clock in milliseconds.
+func ParseFiller(b []byte) (sent uint16, ok bool) {
+	if len(b) < 3 {
+		return 0, false
+	}
+	return be.Uint16(b[1:]), true
+}
+
+func appendRate(b []byte, rate protocol.Rate) []byte {
+	return be.AppendUint32(b, uint32(min((rate+999)/1000, math.MaxUint32)))
+}
+
+func parseRate(b []byte) protocol.Rate { return 1000 * protocol.Rate(be.Uint32(b)) }
 
 // Feedback is what a host tells its relayer.
 //

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/stream"
@@ -16,6 +17,8 @@ const (
 	maxBytes = 32 << 20
 	// maxFree bounds the buffers kept for reuse.
 	maxFree = 256
+	// fadeSpell is how long after a dish's gap its packets are not trusted.
+	fadeSpell = 2 * time.Second
 )
 
 // Hole is a packet that a link has sent and that has not arrived whole.
@@ -36,27 +39,35 @@ type Hole struct {
 type slot struct {
 	buffer.Entry
 	Hole
+	stamp stamp
 	whole bool
+	// suspect marks bare TS from a fading dish, whose counters may have hidden a loss.
+	suspect bool
 	// resent is set when a part came by retransmission.
 	resent bool
 	// missing is how many packets a dish lost before this one.
 	missing int
 }
 
+func (s *slot) again() bool { return s.Flags&envelope.Again != 0 }
+
 // Input is one upstream's packets on one lane, in that upstream's order, from
 // the first that the lane has not dealt with.
 type Input struct {
-	lane  *Lane
-	slots buffer.Ring[slot]
-	bytes int
-	free  [][]byte
+	lane     *Lane
+	upstream Upstream
+	slots    buffer.Ring[slot]
+	bytes    int
+	free     [][]byte
 	// last names the packet before the first slot, or before the holes that
 	// were given up there. The input is in step when that is the lane's tail.
 	last stream.ID
-	// live is the first index after an opening burst, while that lasts.
-	live    uint32
-	opening bool
-	heard   time.Time
+	// searched is the tail that was last looked for among the slots.
+	searched stream.ID
+	// heard is when a packet last came, and faded when one last followed a dish's gap.
+	heard, faded time.Time
+	// lost counts the holes that nobody filled.
+	lost int
 	// pushed names the last packet of a dish.
 	pushed stream.ID
 
@@ -69,21 +80,32 @@ type Input struct {
 // Heard returns when a packet last arrived, or the input was attached.
 func (in *Input) Heard() time.Time { return in.heard }
 
-// Push adds a dish's next packet.
+// Counts returns how many packets the upstream has sent, and how many of them were lost for good.
+func (in *Input) Counts() (sent, lost int) { return int(in.slots.Next() - in.upstream.First), in.lost }
+
+func (in *Input) ownDish() bool { return in.pushed != 0 }
+
+// Partial reports whether the input has only a share of the lane.
+func (in *Input) Partial() bool { return in.upstream.Mask != stream.All }
+
+// Push adds a dish's next packet. Whatever a dish hears again, the source has sent again.
 func (in *Input) Push(p *stream.Heard, now time.Time) {
 	m := envelope.Media{
-		Flags: Flags(p), Index: in.slots.Next(), ID: p.ID, Prev: in.pushed,
-		Size: uint16(len(p.Data)), Parts: 1, Payload: p.Data,
+		Flags: Flags(p) | envelope.Again, Index: in.slots.Next(), ID: p.ID, Prev: in.pushed,
+		Size: uint16(len(p.Data)), Parts: 1, Payload: p.Data, Stuffing: p.Stuffing,
 	}
 	in.pushed = p.ID
-	if s := in.fill(&m, now); s != nil {
+	if s := in.fill(&m, Due(p, now), now); s != nil {
 		s.missing, s.cause = p.Missing, Dish
 		if p.Overflow {
 			s.cause = Socket
 		}
-		in.lane.arrived(in, m.Index)
+		in.lane.arrived(in, m.Index, now)
 	}
 }
+
+// Due returns when a dish's packet was due: when it was heard.
+func Due(p *stream.Heard, now time.Time) time.Time { return when.Sooner(p.At, now) }
 
 // Flags returns the flags with which a dish's packet travels.
 func Flags(p *stream.Heard) (flags envelope.Flags) {
@@ -101,18 +123,18 @@ func Flags(p *stream.Heard) (flags envelope.Flags) {
 
 // Put adds a link's frame. It returns how late the frame was, if it was
 // overtaken rather than lost.
-func (in *Input) Put(m *envelope.Media, now time.Time) (overtaken time.Duration) {
+func (in *Input) Put(m *envelope.Media, due, now time.Time) (overtaken time.Duration) {
 	if s := in.slots.At(m.Index); s != nil && !s.whole && !s.Noticed.IsZero() && m.Flags&envelope.Resent == 0 {
 		overtaken = now.Sub(s.Noticed)
 	}
-	if in.fill(m, now) != nil {
-		in.lane.arrived(in, m.Index)
+	if in.fill(m, due, now) != nil {
+		in.lane.arrived(in, m.Index, now)
 	}
 	return overtaken
 }
 
 // fill stores a frame, and returns its slot if that made the packet whole.
-func (in *Input) fill(m *envelope.Media, now time.Time) *slot {
+func (in *Input) fill(m *envelope.Media, due, now time.Time) *slot {
 	in.heard = now
 	in.Sent(m.Index, now)
 	if m.Index == in.slots.Next() {
@@ -136,7 +158,16 @@ func (in *Input) fill(m *envelope.Media, now time.Time) *slot {
 	if s.Have != 1<<m.Parts-1 {
 		return nil
 	}
-	s.whole, s.ID, s.Prev, s.Flags, s.At = true, m.ID, m.Prev, m.Flags&^envelope.Resent, now
+	s.whole, s.ID, s.Prev, s.Flags = true, m.ID, m.Prev, m.Flags&^envelope.Resent
+	s.At, s.Due, s.Held = now, due, m.Held
+	s.Stuffing = append(s.Data[len(s.Data):], m.Stuffing...)
+	if m.Flags&envelope.AtDish != 0 && m.Prev != 0 {
+		in.faded = now
+	}
+	if l := in.lane; !l.id.IsControl() {
+		s.stamp = stampOf(s.Data, l.log.IsRTP(l.id))
+		s.suspect = !l.log.IsRTP(l.id) && now.Sub(in.faded) < fadeSpell
+	}
 	return s
 }
 
@@ -191,14 +222,17 @@ func (in *Input) front() (index uint32, s *slot, repairing bool) {
 	return 0, nil, repairing
 }
 
-// holds reports whether a whole packet of that name is waiting.
-func (in *Input) holds(id stream.ID) bool {
+// after returns the index that follows a name, if a whole packet shows it.
+func (in *Input) after(id stream.ID) (uint32, bool) {
 	for i := in.slots.First(); i != in.slots.Next(); i++ {
-		if s := in.slots.At(i); s.whole && s.ID == id {
-			return true
+		switch s := in.slots.At(i); {
+		case s.whole && s.ID == id:
+			return i + 1, true
+		case s.whole && s.Prev == id:
+			return i, true
 		}
 	}
-	return false
+	return 0, false
 }
 
 // dropBefore removes the slots before index. covered says that the lane has
@@ -220,6 +254,9 @@ func (in *Input) pop(covered bool) {
 	case !s.whole && !covered:
 		tally.missing++
 		tally.unrepaired++
+		if s.cause != Socket {
+			in.lost++
+		}
 	}
 	in.release(s)
 	in.slots.Pop()
@@ -230,8 +267,8 @@ func (in *Input) alloc(size int) []byte {
 	if n := len(in.free); n > 0 {
 		data, in.free = in.free[n-1], in.free[:n-1]
 	}
-	if cap(data) < size || data == nil {
-		data = make([]byte, max(size, 1500))
+	if cap(data) < size+stream.MaxStuffing {
+		data = make([]byte, max(size, 1500)+stream.MaxStuffing)
 	}
 	in.bytes += cap(data)
 	return data[:size]

@@ -1,12 +1,12 @@
 package merge
 
 import (
-	"slices"
 	"time"
 
 	"charms/internal/when"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
+	"charms/peer/internal/stream"
 )
 
 const (
@@ -19,6 +19,8 @@ const (
 	// backupHold is how long a new main that lacks the lane's end waits for its
 	// backup to open, which may have been there longer. That takes a match and a punch.
 	backupHold = 800 * time.Millisecond
+	// shareHold is the longest wait for a share: what relayers keep, less the time to send it.
+	shareHold = buffer.Span - 2*time.Second
 )
 
 // Terms is what a lane must know of the links to decide on a gap.
@@ -53,33 +55,84 @@ type candidate struct {
 
 // Advance moves to the log whatever can go there now.
 func (l *Lane) Advance(now time.Time, terms Terms) Outcome {
-	for {
+	for len(l.inputs) > 0 {
 		l.takeNext(now)
 		var out Outcome
+		for _, in := range l.inputs {
+			in.expire(now, terms.Latency, &out)
+		}
+		if until := l.awaitsShare(terms); now.Before(until) {
+			out.wakeBy(until)
+			return out
+		}
 		best, waiting := l.survey(now, terms, &out)
 		if best.slot == nil {
 			return out
 		}
 		gap := l.gapBefore(best)
-		if deadline := best.At.Add(terms.Latency); now.Before(deadline) && !l.id.IsControl() {
-			out.wakeBy(deadline)
-			if waiting {
-				return out
-			}
-			if hold := best.At.Add(backupHold); l.unplaced(best) && l.alone(best.in) && !terms.Spare && now.Before(hold) {
-				out.wakeBy(hold)
-				return out
-			}
-			out.Dish = gap&envelope.OnLink == 0
-			if out.Help = !out.Dish && terms.Spare || gap&envelope.AtDish != 0 && terms.SpareDish; out.Help {
-				return out
-			}
+		if l.holdsBack(best, gap, waiting, now, terms, &out) {
+			return out
 		}
 		if terms.Checked {
 			gap &^= envelope.AtDish
 		}
 		l.jump(best, gap, now)
 	}
+	return Outcome{}
+}
+
+// awaitsShare returns until when the lane waits for the next packet from
+// another share, or zero. That packet cannot come once every sixteenth has an
+// input that is past it.
+func (l *Lane) awaitsShare(terms Terms) time.Time {
+	var oldest time.Time
+	var played, passed stream.Mask
+	for _, in := range l.inputs {
+		_, s, repairing := in.front()
+		if !in.Silent {
+			played |= in.upstream.Mask
+		}
+		switch {
+		case s == nil:
+			continue
+		case s.Prev == l.tail():
+			return time.Time{}
+		case !repairing:
+			passed |= in.upstream.Mask
+		}
+		if in.Partial() {
+			oldest = when.Sooner(oldest, s.At)
+		}
+	}
+	switch {
+	case oldest.IsZero() || passed == stream.All:
+		return time.Time{}
+	case played != stream.All: // as in any outage, the next relayer makes up for it from its buffer
+		return oldest.Add(shareHold)
+	}
+	return when.Sooner(when.Later(oldest, l.advanced).Add(terms.Latency+quiet), oldest.Add(shareHold))
+}
+
+// holdsBack reports whether a jump is to wait, and says for what in out.
+func (l *Lane) holdsBack(c candidate, gap envelope.Flags, waiting bool, now time.Time, terms Terms, out *Outcome) bool {
+	deadline := c.At.Add(terms.Latency)
+	if l.chained != nil && l.chained != c.in { // another upstream is filling the gap, however far behind
+		deadline = when.Later(deadline, l.advanced.Add(quiet))
+	}
+	if l.id.IsControl() || !now.Before(deadline) {
+		return false
+	}
+	out.wakeBy(deadline)
+	if waiting {
+		return true
+	}
+	if hold := c.At.Add(backupHold); l.unplaced(c) && l.alone(c.in) && !terms.Spare && now.Before(hold) {
+		out.wakeBy(hold)
+		return true
+	}
+	out.Dish = gap&envelope.OnLink == 0
+	out.Help = !out.Dish && terms.Spare || gap&envelope.AtDish != 0 && terms.SpareDish
+	return out.Help
 }
 
 // survey returns the earliest packet that the lane could jump to, and whether
@@ -88,42 +141,72 @@ func (l *Lane) survey(now time.Time, terms Terms, out *Outcome) (best candidate,
 	var doubted candidate
 	waiting = terms.Awaited
 	for _, in := range l.inputs {
-		in.expire(now, terms.Latency, out)
-		index, s, repairing := in.front()
-		for s != nil && !repairing && l.stale(candidate{in, index, s}) {
-			in.dropBefore(index+1, true)
-			index, s, repairing = in.front()
-		}
-		c := candidate{in, index, s}
+		c, ahead, repairing := l.offer(in, now)
 		switch {
 		case repairing:
 			waiting = waiting || !in.Silent
-		case s != nil && !l.doubtful(c):
+		case ahead:
 			if best.slot == nil || l.earlier(c, best) {
 				best = c
 			}
-		case s != nil && l.advanced.Sub(s.At) > terms.Latency:
-			in.dropBefore(index+1, true) // the lane has long gone on without it
+		case c.slot != nil && l.advanced.Sub(c.At) > terms.Latency:
+			in.dropBefore(c.index+1, true) // the lane has long gone on without it
 			out.wakeBy(now)
-		case s != nil:
+		case c.slot != nil:
 			doubted = c
 		case !in.Silent && len(l.inputs) > 1 && now.Sub(in.heard) < quiet:
 			waiting = true
 			out.wakeBy(in.heard.Add(quiet))
 		}
 	}
-	if best.slot == nil && doubted.slot != nil {
-		ripe := doubted.At.Add(doubtHold)
-		if !l.log.IsRTP(l.id) { // only a known packet can prove it old, and a backlog takes time
-			ripe = doubted.At.Add(max(doubtHold, terms.Latency))
+	if best.slot != nil || doubted.slot == nil {
+		return best, waiting
+	}
+	hold := doubtHold
+	if !l.log.IsRTP(l.id) { // only a known packet can prove it old, and a backlog takes time
+		hold = max(doubtHold, terms.Latency)
+	}
+	if ripe := when.Later(doubted.At.Add(hold), l.advanced.Add(quiet)); now.Before(ripe) {
+		out.wakeBy(ripe)
+		return candidate{}, waiting
+	}
+	return doubted, waiting
+}
+
+// offer returns an input's first packet that is not past, and whether that is
+// sure to lie ahead. Nothing is sure while something before it is being repaired.
+func (l *Lane) offer(in *Input, now time.Time) (c candidate, ahead, repairing bool) {
+	for c.in = in; ; {
+		c.index, c.slot, repairing = in.front()
+		if c.slot == nil || repairing {
+			return c, false, repairing
 		}
-		if ripe = when.Later(ripe, l.advanced.Add(quiet)); now.Before(ripe) {
-			out.wakeBy(ripe)
-		} else {
-			best = doubted
+		inStep := in.last == l.tail() || c.Prev == l.tail() || l.tail() == 0 || l.id.IsControl()
+		judged := c
+		if !inStep {
+			judged = l.firstStamped(c)
+		}
+		switch {
+		case l.past(in, judged.slot):
+			l.refuse(in, judged.index, now)
+		case inStep:
+			return c, true, false
+		case l.history.last.before(judged.stamp):
+			return judged, true, false
+		default:
+			return c, false, false
 		}
 	}
-	return best, waiting
+}
+
+// firstStamped returns the first packet from c on that tells its place, or else c.
+func (l *Lane) firstStamped(c candidate) candidate {
+	for i := c.index; i != c.in.slots.Next(); i++ {
+		if s := c.in.slots.At(i); s.whole && l.history.follows(s.stamp) {
+			return candidate{c.in, i, s}
+		}
+	}
+	return c
 }
 
 // expire abandons the holes that have been waited for long enough.
@@ -137,65 +220,24 @@ func (in *Input) expire(now time.Time, latency time.Duration, out *Outcome) {
 	}
 }
 
-// inStep reports whether a packet is sure to come after the tail.
-func (l *Lane) inStep(c candidate) bool {
-	tail := l.log.Tail(l.id)
-	return c.in.last == tail || c.Prev == tail || tail == 0 || l.id.IsControl()
-}
-
-// place returns the lane's entry that an input goes on from, or nil, and
-// whether the lane has jumped a gap since.
-func (l *Lane) place(in *Input) (from *buffer.Entry, jumped bool) {
-	at, known := l.log.Find(l.id, in.last)
-	if !known {
-		return nil, false
-	}
-	return l.log.At(l.id, at), buffer.Before(at, l.lastJump)
-}
-
-// stale reports whether RTP confirms that a packet lies in a gap that the lane
-// has jumped. One that is merely behind the tail may be from after a restart.
-func (l *Lane) stale(c candidate) bool {
-	if distance, ok := l.fromTail(c.slot); !ok || distance > 0 || l.inStep(c) {
-		return false
-	}
-	from, jumped := l.place(c.in)
-	if !jumped {
-		return false
-	}
-	distance, ok := rtpDistance(from.Data, c.Data)
-	return ok && distance > 0
-}
-
-// doubtful reports whether a packet may lie before the tail.
-func (l *Lane) doubtful(c candidate) bool {
-	if l.inStep(c) {
-		return false
-	}
-	if distance, ok := l.fromTail(c.slot); ok {
-		return distance <= 0
-	}
-	from, jumped := l.place(c.in)
-	return from == nil || jumped
-}
-
 // earlier reports whether a comes before b in the stream.
 func (l *Lane) earlier(a, b candidate) bool {
-	switch {
-	case a.ID == b.ID:
+	if a.ID == b.ID {
 		return l.gapBefore(a) < l.gapBefore(b) // the one that knows more about the gap
-	case a.in.holds(b.ID):
-		return true
-	case b.in.holds(a.ID):
-		return false
 	}
-	toA, okA := l.fromTail(a.slot)
-	toB, okB := l.fromTail(b.slot)
-	if aGoesOn, bGoesOn := okA && toA > 0, okB && toB > 0; aGoesOn != bGoesOn {
+	if afterB, known := a.in.after(b.ID); known {
+		return buffer.Before(a.index, afterB)
+	}
+	if afterA, known := b.in.after(a.ID); known {
+		return !buffer.Before(b.index, afterA)
+	}
+	last := l.history.last
+	stampA, stampB := l.firstStamped(a).stamp, l.firstStamped(b).stamp
+	switch aGoesOn, bGoesOn := last.before(stampA), last.before(stampB); {
+	case aGoesOn != bGoesOn && stampA.kind == stampB.kind:
 		return aGoesOn // the other is from after a restart
-	}
-	if distance, ok := rtpDistance(a.Data, b.Data); ok && l.log.IsRTP(l.id) {
-		return distance > 0
+	case stampA.sameRun(stampB) && stampA != stampB:
+		return stampA.before(stampB)
 	}
 	return a.in.slots.Len() > b.in.slots.Len()
 }
@@ -203,36 +245,37 @@ func (l *Lane) earlier(a, b candidate) bool {
 // unplaced reports whether a link began after the lane's end, though other
 // relayers may still hold what lies between.
 func (l *Lane) unplaced(c candidate) bool {
-	return c.in.last == 0 && c.in.pushed == 0 && c.At.Sub(l.advanced) < buffer.Span
-}
-
-// alone reports whether every other input seems dead.
-func (l *Lane) alone(in *Input) bool {
-	return !slices.ContainsFunc(l.inputs, func(other *Input) bool { return other != in && !other.Silent })
+	return c.in.last == 0 && !c.in.ownDish() && c.Prev != l.tail() && c.At.Sub(l.advanced) < buffer.Span
 }
 
 // gapBefore returns the flags that say what is missing before a candidate.
 func (l *Lane) gapBefore(c candidate) envelope.Flags {
+	if c.Prev == l.tail() && c.Flags&envelope.Gap == 0 {
+		return 0
+	}
 	gap := envelope.Gap | c.Flags&(envelope.AtDish|envelope.OnLink|envelope.Faint)
-	if c.index != c.in.slots.First() || l.unplaced(c) {
+	if c.index != c.in.slots.First() || l.unplaced(c) || c.in.Partial() && c.Prev != l.tail() {
 		gap = gap&^envelope.Faint | envelope.OnLink
 	}
 	return gap
 }
 
 func (l *Lane) jump(c candidate, gap envelope.Flags, now time.Time) {
-	if l.id.IsControl() || l.log.Tail(l.id) == 0 {
+	if l.id.IsControl() || l.tail() == 0 {
 		gap = 0
 	}
-	l.countDishLoss(c)
+	if gap != 0 {
+		l.countDishLoss(c)
+	}
 	c.in.dropBefore(c.index, false)
 	l.take(c.in, gap, now)
+	l.chained = nil
 }
 
 // countDishLoss counts what this node's own dish missed and nobody filled.
 func (l *Lane) countDishLoss(c candidate) {
 	for _, in := range l.inputs {
-		if in.pushed == 0 {
+		if !in.ownDish() {
 			continue
 		}
 		lost, cause := 0, Dish
@@ -242,7 +285,7 @@ func (l *Lane) countDishLoss(c candidate) {
 				return // a restart
 			}
 		}
-		if distance, ok := l.fromTail(c.slot); ok && distance > 0 {
+		if distance := l.history.last.packetsTo(c.stamp); distance > 0 {
 			lost = distance - 1
 		}
 		l.tally[cause].unrepaired += int64(lost)

@@ -1,13 +1,16 @@
 // Package merge makes one ordered lane out of what several upstreams send.
 //
 //	dish ───► Input ─┐
-//	main ───► Input ─┼─► Lane ─► buffer.Log
+//	main ───► Input ─┼─► Lane ─► history ─► buffer.Log
 //	backup ─► Input ─┘
 //
 // Upstreams share no numbering, but they name packets alike, and each packet
 // names the one before it. So the lane takes whichever packet follows its tail,
-// from any input, and strikes it from the others. When none follows, it waits
-// for repair and for the other inputs, and then jumps. It touches no socket or clock.
+// from any input, whether that has the whole stream or a share. When none
+// follows, it waits for repair and for the other inputs, and then jumps.
+//
+// A lane only moves forward. Every packet reaches the log through take, which
+// refuses what the history says is past. The package touches no socket or clock.
 package merge
 
 import (
@@ -19,17 +22,22 @@ import (
 	"charms/peer/internal/stream"
 )
 
-// Lane merges the inputs of one lane into a log. No input ever holds a packet
-// that the log has, unless the source itself repeats it.
+// Lane merges the inputs of one lane into a log.
 type Lane struct {
-	id     stream.Lane
-	log    *buffer.Log
-	tally  *Tally
-	inputs []*Input
-	// advanced is when the log last grew.
+	id      stream.Lane
+	log     *buffer.Log
+	tally   *Tally
+	inputs  []*Input
+	history history
+	rhythm  rhythm
+	// advanced is when the log last grew, and chained the input that then
+	// followed the tail; it is nil after a jump.
 	advanced time.Time
-	// lastJump is the log's index of the last packet that followed a gap.
-	lastJump uint32
+	chained  *Input
+	// opening is the input whose opening burst is being delivered, or nil.
+	opening *Input
+	// refused spans the time in which the inputs have offered only the past.
+	refused struct{ from, to time.Time }
 }
 
 // NewLane returns a Lane without inputs.
@@ -37,106 +45,188 @@ func NewLane(id stream.Lane, log *buffer.Log, tally *Tally) *Lane {
 	return &Lane{id: id, log: log, tally: tally}
 }
 
-// Attach adds an input whose packets begin at index first, and are an opening
-// burst up to live.
-func (l *Lane) Attach(first, live uint32, now time.Time) *Input {
-	in := &Input{lane: l, live: live, opening: buffer.Before(first, live), heard: now}
-	in.slots.StartAt(first)
+// Upstream describes where an Input's packets come from.
+type Upstream struct {
+	// First is the index of the first packet, and Live of the first after an opening burst.
+	First, Live uint32
+	Mask        stream.Mask
+	// Forward says that the upstream never goes back, as a relayer of the first release might.
+	Forward bool
+	Skew    *Skew
+}
+
+// Attach adds an input.
+func (l *Lane) Attach(upstream Upstream, now time.Time) *Input {
+	if l.id.IsControl() {
+		upstream.Mask = stream.All
+	}
+	in := &Input{lane: l, upstream: upstream, heard: now}
+	in.slots.StartAt(upstream.First)
+	if buffer.Before(upstream.First, upstream.Live) && l.opening == nil {
+		l.opening = in
+	}
 	l.inputs = append(l.inputs, in)
 	return in
 }
 
-// Detach removes an input, with whatever it holds.
-func (l *Lane) Detach(in *Input) {
+// Detach removes the input from its lane, with whatever it holds.
+func (in *Input) Detach() {
+	l := in.lane
 	l.inputs = slices.DeleteFunc(l.inputs, func(other *Input) bool { return other == in })
+	if l.opening == in {
+		l.opening = nil
+	}
 }
 
+// Opens reports whether an opening burst has been promised, and has yet to begin.
+func (l *Lane) Opens() bool { return l.opening != nil && l.opening.last == 0 }
+
 // arrived finds the place of an input that is out of step, by a new packet.
-func (l *Lane) arrived(in *Input, index uint32) {
-	tail := l.log.Tail(l.id)
-	if in.last == tail {
-		return
-	}
-	s := in.slots.At(index)
-	id, prev := s.ID, s.Prev
-	if prev == tail {
+func (l *Lane) arrived(in *Input, index uint32, now time.Time) {
+	s, tail := in.slots.At(index), l.tail()
+	switch {
+	case s.Prev == tail && tail != 0:
 		in.dropBefore(index, true)
-		in.last = prev
-	} else if at, known := l.log.Find(l.id, id, prev); known {
-		if in.last = l.log.At(l.id, at).ID; in.last == id {
-			index++
-		}
-		in.dropBefore(index, true)
+	case in.last == tail && !in.Partial():
+	case !s.again() && l.history.holds(s.ID, false, false):
+		l.refuse(in, index, now)
 	}
 }
 
 // takeNext appends every packet that follows the tail.
 func (l *Lane) takeNext(now time.Time) {
-	for again := true; again; {
-		again = false
+	for more := true; more; {
+		more = false
 		for _, in := range l.inputs {
-			for s := in.slots.At(in.slots.First()); s != nil && s.whole && l.follows(s); s = in.slots.At(in.slots.First()) {
+			for s := l.settle(in, now); s != nil && l.follows(in, s); s = l.settle(in, now) {
 				l.take(in, 0, now)
-				again = len(l.inputs) > 1
+				l.chained, more = in, len(l.inputs) > 1
 			}
+		}
+		if !more && len(l.inputs) > 1 {
+			more = l.realign()
 		}
 	}
 }
 
-func (l *Lane) follows(s *slot) bool {
-	tail := l.log.Tail(l.id)
-	switch {
+// settle drops from the front of an input what the lane has had from others. It
+// returns the first packet that is left, or nil if that is missing.
+func (l *Lane) settle(in *Input, now time.Time) *slot {
+	for {
+		index, s, repairing := in.front()
+		if s == nil {
+			return nil
+		}
+		// Only the packet before it can show that a repetition is not a copy.
+		undecided := s.again() && (repairing || in.Partial())
+		if !undecided && l.history.holds(s.ID, s.again(), s.Prev == l.tail()) {
+			l.refuse(in, index, now)
+			continue
+		}
+		if index == in.slots.First() {
+			return s
+		}
+		if _, known := l.history.find(s.Prev); !known || s.again() && s.Prev != l.tail() {
+			return nil
+		}
+		in.dropBefore(index, true)
+	}
+}
+
+// realign looks for the tail behind what blocks each input, such as packets that
+// only its own dish has framed so. It reports whether it found any.
+func (l *Lane) realign() (found bool) {
+	tail := l.tail()
+	for _, in := range l.inputs {
+		if in.searched == tail {
+			continue
+		}
+		in.searched = tail
+		if index, ok := in.after(tail); ok && index != in.slots.First() {
+			in.dropBefore(index, true)
+			in.last, found = tail, true
+		}
+	}
+	return found
+}
+
+func (l *Lane) follows(in *Input, s *slot) bool {
+	switch tail := l.tail(); {
 	case tail == 0 || l.id.IsControl():
 		return true
+	case s.suspect && !l.alone(in):
+		return false
 	case s.Prev == tail:
 		return s.Flags&envelope.Gap == 0
 	}
-	distance, ok := l.fromTail(s) // its upstream lacks our tail
-	return ok && distance == 1
+	return l.history.last.packetsTo(s.stamp) == 1 // its upstream lacks our tail
 }
 
-// fromTail returns how many packets s lies after the tail, where RTP tells.
-func (l *Lane) fromTail(s *slot) (int, bool) {
-	last := l.log.Last(l.id)
-	if last == nil || !l.log.IsRTP(l.id) {
-		return 0, false
+// past reports whether delivering a packet would take the lane back.
+func (l *Lane) past(in *Input, s *slot) bool {
+	next := s.Prev == l.tail()
+	switch {
+	case l.history.holds(s.ID, s.again(), next):
+		return true
+	case !next && in.last != l.tail():
+		return l.history.follows(s.stamp) && l.history.skipped(s.stamp)
 	}
-	return rtpDistance(last.Data, s.Data)
+	// The upstream has it after our tail, so numbers that go back are a restart,
+	// unless that upstream may itself have gone back for what it had skipped.
+	return !in.upstream.Forward && s.Flags&envelope.Gap != 0 && l.history.inGap(s.stamp)
 }
 
-// take appends an input's first packet, with the given gap flags.
+// take appends an input's first packet with the given gap flags, unless it is past.
 func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 	index := in.slots.First()
 	s := in.slots.At(index)
-	id := s.ID
-	if gap != 0 {
-		l.lastJump = l.log.Next(l.id)
+	if l.past(in, s) {
+		l.refuse(in, index, now)
+		return
 	}
-	in.opening = in.opening && buffer.Before(index, in.live)
-	l.log.Append(l.id, buffer.Entry{Data: s.Data, ID: id, Flags: s.Flags&envelope.Key | gap, Opening: in.opening, At: now})
-	l.advanced = now
+	if l.opening == in && !buffer.Before(index, in.upstream.Live) {
+		l.opening = nil
+	}
+	e := s.Entry
+	e.Flags = e.Flags&(envelope.Key|envelope.Thinned) | gap
+	if l.history.add(e.ID, s.stamp, l.log.Next(l.id), now.Sub(l.advanced)) || s.again() && !in.ownDish() {
+		e.Flags |= envelope.Again
+	}
+	e.Opening, e.At, e.Due = l.opening != nil, now, e.Due.Add(in.upstream.Skew.now(now))
+	l.log.Append(l.id, e)
+	if !l.advanced.IsZero() && now.After(l.advanced) {
+		l.rhythm.add(now.Sub(l.advanced))
+	}
+	l.advanced, in.last = now, e.ID
 	in.pop(true)
-	in.last = id
-	for _, other := range l.inputs {
-		if other != in {
-			other.strike(id)
+}
+
+// refuse drops a packet of the past, and all before it.
+//
+// A relayer gets through all that it holds in less than buffer.Span. So if
+// nothing else has come for that long, the source itself has gone back, unseen
+// by any upstream that could say so, and the lane begins anew.
+func (l *Lane) refuse(in *Input, index uint32, now time.Time) {
+	s := in.slots.At(index)
+	if at, known := l.history.find(s.ID); known && !in.ownDish() && l.chained != in {
+		if e := l.log.At(l.id, at); e != nil {
+			in.upstream.Skew.measure(e.Due.Sub(s.Due), now)
 		}
+	}
+	in.last = s.ID
+	in.dropBefore(index+1, true)
+	if now.Sub(l.refused.to) > time.Second || !l.advanced.Before(l.refused.from) {
+		l.refused.from = now
+	}
+	l.refused.to = now
+	if now.Sub(l.refused.from) > buffer.Span {
+		l.history = history{}
 	}
 }
 
-// strike drops everything up to the packet that the lane has just taken from
-// another input.
-func (in *Input) strike(id stream.ID) {
-	for i := in.slots.First(); i != in.slots.Next(); i++ {
-		s := in.slots.At(i)
-		if !s.whole || s.ID != id && s.Prev != id {
-			continue
-		}
-		if s.ID == id {
-			i++
-		}
-		in.dropBefore(i, true)
-		in.last = id
-		return
-	}
+func (l *Lane) tail() stream.ID { return l.log.Tail(l.id) }
+
+// alone reports whether every other input seems dead.
+func (l *Lane) alone(in *Input) bool {
+	return !slices.ContainsFunc(l.inputs, func(other *Input) bool { return other != in && !other.Silent })
 }

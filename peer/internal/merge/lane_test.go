@@ -13,6 +13,11 @@ import (
 	"charms/peer/internal/stream"
 )
 
+// whole is an upstream of the first release, whose packets are numbered from first.
+func whole(first uint32) Upstream {
+	return Upstream{First: first, Live: first, Mask: stream.All, Skew: new(Skew)}
+}
+
 // heardBy returns the frames of a dish that heard the given packets, numbered from first.
 func heardBy(packets []int, first uint32) (frames []envelope.Media) {
 	prev := 0
@@ -46,7 +51,7 @@ func TestTheLaneIsTheUnionOfItsInputs(t *testing.T) {
 			packets := slices.Concat([]int{1}, rapid.SliceOfDistinct(rapid.IntRange(2, last-1), rapid.ID).Draw(t, "heard"), []int{last})
 			slices.Sort(packets)
 			first, lag := rapid.Uint32().Draw(t, "first"), rapid.IntRange(0, 40).Draw(t, "lag")
-			in := lane.Attach(first, first, now)
+			in := lane.Attach(whole(first), now)
 			for i, frame := range heardBy(packets, first) {
 				for _, late := range rapid.SliceOfN(rapid.IntRange(0, 20), 1, 2).Draw(t, "lateness") {
 					arrivals = append(arrivals, arrival{in, frame, packets[i] + lag + late})
@@ -58,7 +63,7 @@ func TestTheLaneIsTheUnionOfItsInputs(t *testing.T) {
 		terms := Terms{Latency: time.Second}
 		for _, a := range arrivals {
 			at := now.Add(time.Duration(a.at) * time.Millisecond)
-			a.in.Put(&a.frame, at)
+			a.in.Put(&a.frame, at, at)
 			lane.Advance(at, terms)
 		}
 
@@ -75,9 +80,9 @@ func TestTheLaneIsTheUnionOfItsInputs(t *testing.T) {
 func TestAHoleIsWaitedForUntilTheLatencyIsUp(t *testing.T) {
 	now, log, tally := time.Unix(1e9, 0), buffer.New([]bool{true}), new(Tally)
 	lane, terms := NewLane(0, log, tally), Terms{Latency: 300 * time.Millisecond}
-	in, frames := lane.Attach(0, 0, now), heardBy([]int{1, 2, 3}, 0)
-	in.Put(&frames[0], now)
-	in.Put(&frames[2], now)
+	in, frames := lane.Attach(whole(0), now), heardBy([]int{1, 2, 3}, 0)
+	in.Put(&frames[0], now, now)
+	in.Put(&frames[2], now, now)
 	out := lane.Advance(now, terms)
 	if log.Next(0) != 1 || out.Wake != now.Add(terms.Latency) {
 		t.Fatalf("%d packets passed, and it wakes after %v", log.Next(0), out.Wake.Sub(now))
@@ -94,15 +99,15 @@ func TestWhatWasGivenUpIsNotTakenLater(t *testing.T) {
 	feed := func(in *Input, frames []envelope.Media) {
 		for i := range frames {
 			now = now.Add(100 * time.Millisecond)
-			in.Put(&frames[i], now)
+			in.Put(&frames[i], now, now)
 			lane.Advance(now, terms)
 		}
 	}
-	first := lane.Attach(0, 0, now)
+	first := lane.Attach(whole(0), now)
 	feed(first, heardBy([]int{1, 2, 9}, 0))
-	lane.Detach(first)
+	first.Detach()
 	// The next relayer lags, and is slow to bring what lies in the gap.
-	feed(lane.Attach(2, 2, now), heardBy([]int{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}, 0)[2:])
+	feed(lane.Attach(whole(2), now), heardBy([]int{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}, 0)[2:])
 	var got []stream.ID
 	for i := range log.Next(0) {
 		got = append(got, log.At(0, i).ID)
@@ -115,18 +120,18 @@ func TestWhatWasGivenUpIsNotTakenLater(t *testing.T) {
 func TestARestartIsTakenThoughItsFirstPacketComesLast(t *testing.T) {
 	now, log := time.Unix(1e9, 0), buffer.New([]bool{true})
 	lane, terms := NewLane(0, log, new(Tally)), Terms{Latency: time.Second}
-	first := lane.Attach(0, 0, now)
+	first := lane.Attach(whole(0), now)
 	for _, frame := range heardBy([]int{1, 2, 3}, 0) {
-		first.Put(&frame, now)
+		first.Put(&frame, now, now)
 	}
 	lane.Advance(now, terms)
-	lane.Detach(first)
-	again, next := heardBy([]int{1, 2, 3}, 0), lane.Attach(0, 0, now) // the same numbers, with other content
+	first.Detach()
+	again, next := heardBy([]int{1, 2, 3}, 0), lane.Attach(whole(0), now) // the same numbers, with other content
 	for _, i := range []int{1, 2, 0} {
 		if again[i].ID, again[i].Prev = again[i].ID+3, again[i].Prev+3; i == 0 {
 			again[i].Flags = envelope.Gap
 		}
-		next.Put(&again[i], now)
+		next.Put(&again[i], now, now)
 		lane.Advance(now, terms)
 	}
 	if log.Next(0) != 6 {

@@ -2,66 +2,44 @@ package relay
 
 import (
 	"context"
-	"time"
+	"sync"
 
-	"charms/protocol"
+	"charms/peer/internal/flow"
 )
 
 // maxEvents is far more than a node's links can raise between two calls of Events.
 const maxEvents = 1 << 14
 
-// Event is something that the node must act on or tell the server.
-type Event interface{ event() }
-
-// Switched says that a stream has a new main.
-type Switched struct {
-	protocol.Switched
-	// Relayer is the new main's name.
-	Relayer string
+type eventQueue struct {
+	// waiting holds a token while list is not empty.
+	waiting chan struct{}
+	mu      sync.Mutex
+	list    []flow.Event
 }
 
-// Flowing says that a stream has its first media.
-type Flowing struct{ Stream protocol.StreamName }
-
-// Stalled says that links have fallen silent, so the fault may be this node's.
-type Stalled struct{}
-
-// Silent says, every second, that a link seems dead. The node closes it only
-// if the server is there to replace it.
-type Silent struct {
-	Session protocol.SessionID
-	Since   time.Time
-}
-
-// Lost says that the engine has forgotten a session.
-type Lost struct{ Link }
-
-func (Switched) event() {}
-func (Flowing) event()  {}
-func (Stalled) event()  {}
-func (Silent) event()   {}
-func (Lost) event()     {}
-
-func (e *Engine) emit(event Event) {
-	if len(e.events) < maxEvents {
-		e.events = append(e.events, event)
+func (q *eventQueue) add(event flow.Event) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.list) < maxEvents {
+		q.list = append(q.list, event)
 	}
 	select {
-	case e.eventful <- struct{}{}:
+	case q.waiting <- struct{}{}:
 	default:
 	}
 }
 
 // Events waits for events, and returns them in order; none once ctx has ended.
-func (e *Engine) Events(ctx context.Context) []Event {
+func (e *Engine) Events(ctx context.Context) []flow.Event {
+	q := &e.events
 	select {
 	case <-ctx.Done():
 		return nil
-	case <-e.eventful:
+	case <-q.waiting:
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	events := e.events
-	e.events = nil
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	events := q.list
+	q.list = nil
 	return events
 }

@@ -7,56 +7,44 @@ import (
 
 	"charms/bwprobe"
 	"charms/peer/internal/envelope"
+	"charms/peer/internal/flow"
 	"charms/protocol"
 )
 
-// ProbePath measures the path to a session's host, inside its link.
+// ProbePath measures the path to a session's host, inside its link. Its trains
+// take only what the node's hosts leave of the uplink.
 func (e *Engine) ProbePath(ctx context.Context, id protocol.SessionID, most protocol.Rate) (bwprobe.Result, error) {
-	f, sender := e.startProbe(id, most)
-	if sender == nil {
+	if hosts, load := e.Load(); hosts > 0 && e.node.Uplink.Rate() > 0 {
+		most = max(1, min(most, e.node.Uplink.Rate()-load))
+	}
+	r := e.session(id)
+	send := func(packet []byte) error {
+		r.change(func(f *flow.Flow, now time.Time) {
+			if s := f.Sender(id); s != nil {
+				s.SendProbe(packet, now)
+			}
+		})
+		return nil
+	}
+	var probe *bwprobe.Sender
+	r.change(func(f *flow.Flow, _ time.Time) {
+		if s := f.Sender(id); s != nil && s.Probe == nil && s.State().State == protocol.Active {
+			config := bwprobe.Config{Max: bwprobe.Rate(most), InUse: bwprobe.Rate(s.Load()), Overhead: bwprobe.OverheadIPv4 + envelope.Overhead + 1}
+			probe = bwprobe.NewSender(config, send)
+			s.Probe = probe.Handle
+		}
+	})
+	if probe == nil {
 		return bwprobe.Result{}, errors.New("the link is not open, or is being measured already")
 	}
-	result, err := sender.Run(ctx)
-	now := e.lock()
-	defer e.unlock()
-	f.probe = nil
-	if rate := f.stream.rate(); err == nil && !result.Capped && rate > 0 {
-		f.pacer = pacer{gain: min(f.pacer.gain, max(minGain, float64(result.Total)/float64(rate))), changed: now}
-	}
-	return result, err
-}
-
-func (e *Engine) startProbe(id protocol.SessionID, most protocol.Rate) (*feed, *bwprobe.Sender) {
-	e.lock()
-	defer e.unlock()
-	f, ok := e.ends[id].(*feed)
-	if !ok || !f.open || f.probe != nil {
-		return nil, nil
-	}
-	config := bwprobe.Config{Max: bwprobe.Rate(most), Overhead: bwprobe.OverheadIPv4 + envelope.Overhead + 1}
-	if f.playing {
-		config.InUse = bwprobe.Rate(f.stream.rate())
-	}
-	f.probe = bwprobe.NewSender(config, func(packet []byte) error {
-		e.lock()
-		defer e.unlock()
-		if e.ends[id] == end(f) {
-			f.sendProbe(packet)
+	result, err := probe.Run(ctx)
+	r.change(func(f *flow.Flow, now time.Time) {
+		if s := f.Sender(id); s != nil {
+			s.Probe = nil
+			if err == nil && !result.Capped {
+				s.Measured(protocol.Rate(result.Total), now)
+			}
 		}
-		return nil
 	})
-	return f, f.probe
-}
-
-func (l *link) sendProbe(packet []byte) {
-	l.send(signalling, append(append(l.begin(), byte(envelope.KindProbe)), packet...))
-}
-
-func (p *pull) answerProbe(packet []byte, at time.Time) {
-	if p.probe == nil {
-		p.probe = new(bwprobe.Receiver)
-	}
-	if reply := p.probe.Handle(packet, at); reply != nil {
-		p.sendProbe(reply)
-	}
+	return result, err
 }

@@ -7,17 +7,21 @@ import (
 
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
+	"charms/peer/internal/flow"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
-// readSize bounds one Read, and so how long a player holds the engine's lock.
+// readSize bounds one Read.
 const readSize = 128 << 10
 
 // Reader is a player's place in a stream's buffer. It has no queue of its own,
 // so a slow one costs nothing.
 type Reader struct {
-	stream  *liveStream
+	runner *runner
+	log    *buffer.Log
+	// viewer is unset for a reader that nobody watches.
+	viewer  bool
 	wake    chan struct{}
 	next    []uint32
 	skipped []bool
@@ -27,33 +31,43 @@ type Reader struct {
 	data    []byte
 }
 
-// Read returns a Reader of a stream, or nil if the node does not hold it.
+// Read returns a player's Reader of a stream, or nil if the node does not hold it.
 func (e *Engine) Read(name protocol.StreamName, start stream.Start) *Reader {
-	now := e.lock()
-	defer e.unlock()
-	s := e.streams[name]
-	if s == nil {
-		return nil
-	}
-	r := &Reader{stream: s, wake: make(chan struct{}, 1), next: s.log.LiveEdge(), skipped: make([]bool, len(s.lanes)), live: start == stream.LiveEdge}
-	if !r.live {
-		r.next = s.log.Opening(now)
-	}
-	s.readers = append(s.readers, r)
+	return e.read(name, start, true)
+}
+
+// Follow is Read for a reader that is no viewer.
+func (e *Engine) Follow(name protocol.StreamName, start stream.Start) *Reader {
+	return e.read(name, start, false)
+}
+
+func (e *Engine) read(name protocol.StreamName, start stream.Start, viewer bool) (r *Reader) {
+	runner := e.stream(name)
+	runner.look(func(f *flow.Flow, now time.Time) {
+		log := f.Log()
+		r = &Reader{
+			runner: runner, log: log, viewer: viewer, wake: make(chan struct{}, 1),
+			next: log.LiveEdge(), skipped: make([]bool, log.Lanes()), live: start == stream.LiveEdge,
+		}
+		if !r.live {
+			r.next = log.Opening(now)
+		}
+		runner.readers = append(runner.readers, r)
+	})
 	return r
 }
 
 // Media returns the stream's current description.
-func (r *Reader) Media() protocol.Media {
-	r.stream.engine.mu.Lock()
-	defer r.stream.engine.mu.Unlock()
-	return r.stream.media
+func (r *Reader) Media() (media protocol.Media) {
+	r.runner.look(func(f *flow.Flow, _ time.Time) { media = f.Media() })
+	return media
 }
 
 // Read waits for packets. They are valid until the next call.
 func (r *Reader) Read(ctx context.Context) ([]stream.Packet, error) {
 	for ctx.Err() == nil {
-		ended := r.take()
+		ended := r.pick()
+		r.copyOut()
 		if len(r.packets) > 0 {
 			return r.packets, nil
 		}
@@ -68,39 +82,65 @@ func (r *Reader) Read(ctx context.Context) ([]stream.Packet, error) {
 	return nil, ctx.Err()
 }
 
-func (r *Reader) take() (ended bool) {
-	s := r.stream
-	s.engine.mu.Lock()
-	defer s.engine.mu.Unlock()
-	r.packets, r.data = r.packets[:0], r.data[:0]
+func (r *Reader) nudge() {
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+}
+
+// pick lists the next packets, and pins their bytes for copyOut.
+func (r *Reader) pick() (ended bool) {
+	r.runner.mu.Lock()
+	defer r.runner.mu.Unlock()
+	r.log.Pin()
+	r.packets = r.packets[:0]
 	r.catchUp()
-	for len(r.data) < readSize {
+	for size := 0; size < readSize; {
 		lane, e := r.oldest()
 		if e == nil {
 			break
 		}
-		if r.next[lane]++; r.live && e.Opening && !lane.IsControl() {
+		r.next[lane]++
+		if r.live && e.Opening && !lane.IsControl() {
 			continue
 		}
-		from := len(r.data)
-		r.data = append(r.data, e.Data...)
 		r.packets = append(r.packets, stream.Packet{
-			Lane: lane, Data: slices.Clip(r.data[from:]), ID: e.ID, At: e.At,
-			Gap: e.Flags&(envelope.Gap|envelope.Faint) == envelope.Gap || r.skipped[lane], Key: e.Flags&envelope.Key != 0,
+			Lane: lane, Data: e.Data, Stuffing: e.Stuffing, ID: e.ID, At: e.At, Due: e.Due,
+			Gap: e.Flags&(envelope.Gap|envelope.Faint) == envelope.Gap || r.skipped[lane],
+			Key: e.Flags&envelope.Key != 0, Thinned: e.Flags&envelope.Thinned != 0,
 		})
 		r.skipped[lane] = false
+		size += len(e.Data)
 	}
-	return s.ended
+	return r.runner.ended
+}
+
+// copyOut moves the packets' bytes out of the buffer, without holding up the stream.
+func (r *Reader) copyOut() {
+	defer r.log.Unpin()
+	r.data = r.data[:0]
+	for i := range r.packets {
+		p := &r.packets[i]
+		p.Data, p.Stuffing = r.keep(p.Data), r.keep(p.Stuffing)
+	}
+}
+
+func (r *Reader) keep(b []byte) []byte {
+	if len(b) == 0 {
+		return nil
+	}
+	r.data = append(r.data, b...)
+	return slices.Clip(r.data[len(r.data)-len(b):])
 }
 
 // catchUp moves a reader that the buffer has left behind to the last keyframe.
 func (r *Reader) catchUp() {
-	log := r.stream.log
-	for lane := range log.Lanes() {
-		if !buffer.Before(r.next[lane], log.First(lane)) {
+	for lane := range r.log.Lanes() {
+		if !buffer.Before(r.next[lane], r.log.First(lane)) {
 			continue
 		}
-		for id, start := range log.Opening(time.Now()) {
+		for id, start := range r.log.Opening(time.Now()) {
 			if buffer.Before(r.next[id], start) {
 				r.next[id], r.skipped[id] = start, !stream.Lane(id).IsControl()
 			}
@@ -112,9 +152,8 @@ func (r *Reader) catchUp() {
 // oldest returns the next packet in the order of arrival, but RTCP first: a
 // player needs a sender report to place what follows.
 func (r *Reader) oldest() (lane stream.Lane, oldest *buffer.Entry) {
-	log := r.stream.log
-	for id := range log.Lanes() {
-		switch e := log.At(id, r.next[id]); {
+	for id := range r.log.Lanes() {
+		switch e := r.log.At(id, r.next[id]); {
 		case e == nil:
 		case id.IsControl():
 			return id, e
@@ -127,8 +166,7 @@ func (r *Reader) oldest() (lane stream.Lane, oldest *buffer.Entry) {
 
 // Close lets go of the stream.
 func (r *Reader) Close() {
-	s := r.stream
-	s.engine.mu.Lock()
-	defer s.engine.mu.Unlock()
-	s.readers = slices.DeleteFunc(s.readers, func(other *Reader) bool { return other == r })
+	r.runner.look(func(*flow.Flow, time.Time) {
+		r.runner.readers = slices.DeleteFunc(r.runner.readers, func(other *Reader) bool { return other == r })
+	})
 }

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -29,15 +30,15 @@ func TestRepairLosesNothing(t *testing.T) {
 		cost     float64
 	}{
 		"clean":               {simnet.Link{Delay: 20 * ms}, encoder{}, 20 * ms, 20 * ms, 1.1},
-		"5%":                  {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{}, 65 * ms, 170 * ms, 1.2},
-		"5% in bursts":        {simnet.Link{Delay: 20 * ms, Loss: 0.05, Burst: 8}, encoder{}, 30 * ms, 350 * ms, 1.25},
-		"20%":                 {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{}, 130 * ms, 250 * ms, 1.5},
-		"20% at 200 ms":       {simnet.Link{Delay: 100 * ms, Loss: 0.2}, encoder{}, 600 * ms, 900 * ms, 1.6},
-		"5% at 700 ms":        {simnet.Link{Delay: 350 * ms, Loss: 0.05}, encoder{}, 1100 * ms, 1300 * ms, 1.4},
-		"20% of 300 kbit/s":   {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{rate: 300e3}, 65 * ms, 250 * ms, 1.8},
-		"5% of 15 Mbit/s":     {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{rate: 15e6}, 110 * ms, 170 * ms, 1.2},
+		"5%":                  {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{}, 25 * ms, 100 * ms, 1.42},
+		"5% in bursts":        {simnet.Link{Delay: 20 * ms, Loss: 0.05, Burst: 8}, encoder{}, 25 * ms, 200 * ms, 1.42},
+		"20%":                 {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{}, 70 * ms, 200 * ms, 1.65},
+		"20% at 200 ms":       {simnet.Link{Delay: 100 * ms, Loss: 0.2}, encoder{}, 600 * ms, 900 * ms, 1.7},
+		"5% at 700 ms":        {simnet.Link{Delay: 350 * ms, Loss: 0.05}, encoder{}, 900 * ms, 1300 * ms, 1.5},
+		"20% of 300 kbit/s":   {simnet.Link{Delay: 20 * ms, Loss: 0.2}, encoder{rate: 300e3}, 65 * ms, 250 * ms, 1.9},
+		"5% of 15 Mbit/s":     {simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{rate: 15e6}, 50 * ms, 150 * ms, 1.4},
 		"reordered and twice": {simnet.Link{Delay: 20 * ms, Jitter: 15 * ms, Duplicate: 0.1}, encoder{}, 36 * ms, 40 * ms, 1.15},
-		"split and lossy":     {simnet.Link{Delay: 20 * ms, Loss: 0.2, MTU: 1280}, encoder{size: 8000}, 150 * ms, 300 * ms, 1.55},
+		"split and lossy":     {simnet.Link{Delay: 20 * ms, Loss: 0.2, MTU: 1280}, encoder{size: 8000}, 100 * ms, 250 * ms, 1.65},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, 1, func(r *rig) {
@@ -122,37 +123,6 @@ func TestWhatNoUpstreamHasIsGivenUpAtOnce(t *testing.T) {
 	})
 }
 
-func TestANarrowLinkCausesNoStorm(t *testing.T) {
-	// A policer shows no queue, so it takes a trial of repair and of the backup to know it.
-	for name, c := range map[string]struct {
-		queue time.Duration
-		cost  float64
-	}{"queue": {100 * ms, 1.35}, "policer": {10 * ms, 1.8}} {
-		t.Run(name, func(t *testing.T) {
-			inRig(t, 1, func(r *rig) {
-				dish, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
-				backup := r.dish(Config{})
-				r.link(backup, host, protocol.Backup)
-				time.Sleep(time.Second)
-				host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6, Queue: c.queue})
-				before := backup.site.Counters().Sent
-				cost := dish.cost(15 * time.Second)
-				cost += float64(backup.site.Counters().Sent-before) * 8 / 15 / 2e6
-				if s := host.standing(); cost > c.cost || s.Health != protocol.Narrow || s.Congestion.Unrepaired == 0 {
-					r.Errorf("sent %.2fx; reported %+v", cost, s.StreamReport)
-				}
-				host.site.SetLink(simnet.Link{Delay: 20 * ms})
-				time.Sleep(2 * time.Second)
-				v.reset()
-				time.Sleep(3 * time.Second)
-				if v.whole(60 * ms); v.delay(0, 100) > 60*ms || host.standing().Health != protocol.Healthy {
-					r.Errorf("once freed, it is %v behind and %s", v.delay(0, 100), host.standing().Health)
-				}
-			})
-		})
-	}
-}
-
 func TestBurstsAreSpreadOutForAShallowQueue(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
 		dish, _, v := hop(r, simnet.Link{Delay: 20 * ms, Down: 4e6, Queue: 10 * ms}, encoder{})
@@ -214,5 +184,78 @@ func TestASlowPlayerSkipsToAKeyframe(t *testing.T) {
 			r.Errorf("it goes on with %+v, %v", packets[0].At, err)
 		}
 		v.whole(40 * ms)
+	})
+}
+
+func TestAlteredAndReplayedDatagramsNeverReachAPlayer(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		_, host, v := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		r.net.Tap(func(p *simnet.Packet) bool {
+			replay, altered := *p, *p
+			replay.Data, altered.Data = slices.Clone(p.Data), slices.Clone(p.Data)
+			altered.Data[len(p.Data)/2]++
+			r.net.Inject(altered)
+			time.AfterFunc(500*ms, func() { r.net.Inject(replay) })
+			return true
+		})
+		time.Sleep(2 * time.Second)
+		r.net.Tap(nil)
+		time.Sleep(time.Second)
+		if v.whole(40 * ms); host.standing().Total != (protocol.LossCount{}) {
+			r.Errorf("counted %+v", host.standing().Total)
+		}
+	})
+}
+
+func TestParityKeepsAChainOfLossyHopsAtItsPathsDelay(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		lossy := simnet.Link{Delay: 10 * ms, Loss: 0.01}
+		above, last := r.dish(Config{}), (*testNode)(nil)
+		above.site.SetLink(lossy)
+		r.broadcast(encoder{})
+		for range 6 {
+			host := r.node(lossy, Config{})
+			r.link(above, host, protocol.Main)
+			last, above = above, host
+		}
+		v := above.watch(stream.LiveEdge)
+		time.Sleep(5 * time.Second)
+		v.reset()
+		cost := last.cost(15 * time.Second)
+		v.whole(200 * ms)
+		if p50, p99 := v.delay(0, 50), v.delay(0, 99); p50 > 125*ms || p99 > 200*ms || cost > 1.4 {
+			r.Errorf("over a path of 120 ms: p50 %v, p99 %v, for %.2fx", p50, p99, cost)
+		}
+	})
+}
+
+func TestPacketsAreDueAtTheSourcesPace(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		far := r.dish(Config{})
+		far.site.SetLink(simnet.Link{Delay: 60 * ms})
+		main, host, v := hop(r, simnet.Link{Delay: 20 * ms, Loss: 0.05}, encoder{})
+		r.link(far, host, protocol.Backup)
+		time.Sleep(5 * time.Second)
+		main.site.Unplug(true)
+		time.Sleep(5 * time.Second)
+		v.whole(time.Second)
+		if s := v.seen(); s.soonestDue < 17*ms || s.latestDue > 24*ms {
+			r.Errorf("through repair and a failover, packets were due %v to %v after they were sent", s.soonestDue, s.latestDue)
+		}
+	})
+}
+
+func TestALinkWithARoundTripOfFourSecondsPlays(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		_, host, v := hop(r, simnet.Link{Delay: 2 * time.Second}, encoder{rate: 300e3})
+		time.Sleep(5 * time.Second)
+		v.reset()
+		time.Sleep(20 * time.Second)
+		v.whole(60 * ms)
+		r.locked(func() {
+			if host.silences > 0 {
+				r.Error("the link was taken for dead")
+			}
+		})
 	})
 }

@@ -15,6 +15,7 @@ import (
 
 	"charms/internal/netio"
 	"charms/internal/simnet"
+	"charms/peer/internal/flow"
 	"charms/peer/internal/mesh"
 	"charms/peer/internal/sequence"
 	"charms/peer/internal/stream"
@@ -68,7 +69,7 @@ type testNode struct {
 	publication *Publication
 	tracks      []*sequence.Track
 	fade        float64
-	switches    []Switched
+	switches    []flow.Switched
 	silences    int
 }
 
@@ -94,9 +95,9 @@ func (r *rig) node(link simnet.Link, config Config) *testNode {
 		for r.ctx.Err() == nil {
 			for _, event := range n.Events(r.ctx) {
 				switch event := event.(type) {
-				case Switched:
+				case flow.Switched:
 					r.locked(func() { n.switches = append(n.switches, event) })
-				case Silent:
+				case flow.Silent:
 					r.locked(func() { n.silences++ })
 				}
 			}
@@ -144,6 +145,12 @@ func (n *testNode) load() int {
 
 // link opens a session. One between two dishes is a fill.
 func (r *rig) link(relayer, host *testNode, role protocol.SessionRole) protocol.SessionID {
+	id := r.open(relayer, host, role, 0)
+	r.punch(id, relayer, host)
+	return id
+}
+
+func (r *rig) open(relayer, host *testNode, role protocol.SessionRole, room protocol.Share) protocol.SessionID {
 	r.ids++
 	id := protocol.SessionID(r.ids)
 	down, up := protocol.Key(fmt.Sprintf("down%012d", id)), protocol.Key(fmt.Sprintf("up%014d", id))
@@ -156,17 +163,22 @@ func (r *rig) link(relayer, host *testNode, role protocol.SessionRole) protocol.
 	} {
 		s := end.session
 		s.ID, s.Stream, s.Media, s.Role, s.Fill = id, lecture, r.media, role, host.publication != nil
-		s.Peer, s.PeerName = end.other.id, fmt.Sprint(end.other.id)
+		s.Peer, s.PeerName, s.Share = end.other.id, fmt.Sprint(end.other.id), room
 		if err := end.node.Open(&s); err != nil {
 			r.Fatal(err)
 		}
+	}
+	return id
+}
+
+func (r *rig) punch(id protocol.SessionID, relayer, host *testNode) {
+	for _, end := range []struct{ node, other *testNode }{{relayer, host}, {host, relayer}} {
 		routes := mesh.Routes{Open: 1, Path: protocol.PathPublic}
 		for i := range routes.Channels {
 			routes.Channels[i] = mesh.Route{Writer: end.node.socket, Addr: end.other.addr}
 		}
 		end.node.Route(id, routes)
 	}
-	return id
 }
 
 // encoder makes numbered packets: video in 25 bursts a second, and 50 of sound.
@@ -259,6 +271,8 @@ type viewer struct {
 	received, lost, jumbled int
 	delays                  [2][]time.Duration
 	pause                   time.Duration
+	// soonestDue and latestDue span how long after their sending packets were due.
+	soonestDue, latestDue time.Duration
 }
 
 func (n *testNode) watch(start stream.Start) *viewer {
@@ -269,7 +283,7 @@ func (n *testNode) watch(start stream.Start) *viewer {
 		for packets, err := reader.Read(r.ctx); err == nil; packets, err = reader.Read(r.ctx) {
 			r.locked(func() {
 				for _, p := range packets {
-					v.add(p.Lane.Track(), p.Data, time.Now())
+					v.add(p, time.Now())
 				}
 			})
 		}
@@ -277,7 +291,13 @@ func (n *testNode) watch(start stream.Start) *viewer {
 	return v
 }
 
-func (v *viewer) add(track int, p []byte, now time.Time) {
+func (v *viewer) add(packet stream.Packet, now time.Time) {
+	track, p := packet.Lane.Track(), packet.Data
+	sent := time.Unix(0, int64(binary.BigEndian.Uint64(p[sentAt:])))
+	if v.received == 0 {
+		v.soonestDue, v.latestDue = packet.Due.Sub(sent), packet.Due.Sub(sent)
+	}
+	v.soonestDue, v.latestDue = min(v.soonestDue, packet.Due.Sub(sent)), max(v.latestDue, packet.Due.Sub(sent))
 	number := binary.BigEndian.Uint64(p[numberAt:])
 	switch {
 	case v.next[track] == 0:
@@ -291,7 +311,7 @@ func (v *viewer) add(track int, p []byte, now time.Time) {
 	}
 	v.received++
 	v.next[track], v.last[track] = number+1, now
-	v.delays[track] = append(v.delays[track], now.Sub(time.Unix(0, int64(binary.BigEndian.Uint64(p[sentAt:])))))
+	v.delays[track] = append(v.delays[track], now.Sub(sent))
 }
 
 // reset starts the counts afresh.

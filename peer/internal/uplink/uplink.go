@@ -50,6 +50,8 @@ type Uplink struct {
 	// epoch is the start of emptyAt, which is when the queue will be empty.
 	epoch   time.Time
 	emptyAt atomic.Int64
+	// busyFrom is when the queue last began.
+	busyFrom atomic.Int64
 }
 
 // New returns an Uplink whose queue is empty at now.
@@ -76,9 +78,18 @@ func (u *Uplink) Spend(bytes int, now time.Time) {
 	for {
 		was := u.emptyAt.Load()
 		if u.emptyAt.CompareAndSwap(was, min(max(was, at)+takes, at+int64(maxQueue))) {
+			if was <= at {
+				u.busyFrom.Store(at)
+			}
 			return
 		}
 	}
+}
+
+// Full reports whether the line has gone without a rest for longer than a keyframe takes.
+func (u *Uplink) Full(now time.Time) bool {
+	at := int64(now.Sub(u.epoch))
+	return u.emptyAt.Load() > at && at-u.busyFrom.Load() > int64(maxQueue)
 }
 
 // Wait is Ready and Spend for a sender that has a goroutine of its own.
