@@ -31,6 +31,9 @@ func NewWriter(out io.Writer, describe func() protocol.Media, wishes fragments.W
 	return w
 }
 
+// Omit sets the cutter's function of that name.
+func (w *Writer) Omit(omit func(key bool, at time.Time) bool) { w.cutter.Omit = omit }
+
 // CountFrom says when the recording starts that the packets are of.
 func (w *Writer) CountFrom(start time.Time) { w.messages.start = start }
 

@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
 	"github.com/cespare/xxhash/v2"
 
 	"charms/peer/internal/play/frames"
@@ -52,6 +53,8 @@ type Period struct {
 	Init      []byte
 	// Video is nil for sound alone.
 	Video *frames.Format
+	// PictureRate and SoundRate are the ticks of a second in each track that it has.
+	PictureRate, SoundRate int
 	// First is the keyframe that it opens with, and At when that arrived.
 	First Mark
 	At    time.Time
@@ -71,6 +74,8 @@ type Fragment struct {
 	// Key says that playback can begin here. Mark is set with each keyframe, and each second where there is only sound.
 	Key  bool
 	Mark Mark
+	// Pictures and Sounds are the samples that it was packed from.
+	Pictures, Sounds fmp4.PartTrack
 }
 
 // Sink takes the output, and may keep it.
@@ -88,6 +93,10 @@ type picture struct {
 
 // Cutter follows one stream for one goroutine.
 type Cutter struct {
+	// Omit, if set, is asked of each picture whether to leave it out, as a relayer that thins would.
+	// Once it has left one out, it must go on to the next keyframe.
+	Omit func(key bool, at time.Time) bool
+
 	extractor frames.Extractor
 	wishes    Wishes
 	sink      Sink
@@ -171,6 +180,10 @@ func (c *Cutter) End() {
 
 func (c *Cutter) take(f frames.Frame) {
 	if !c.wishes.plays(f.Format.Codec) {
+		return
+	}
+	if f.Video && c.Omit != nil && c.Omit(f.Key, c.packet.At) {
+		c.thinnedAt = c.packet.At
 		return
 	}
 	c.frameAt = c.packet.At

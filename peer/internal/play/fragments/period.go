@@ -32,12 +32,12 @@ const (
 // period writes fragments of one set of tracks.
 type period struct {
 	sink     Sink
+	begun    Period
 	sequence uint32
 	video    *video // nil without pictures
 
 	audio    *frames.Format // nil without sound
 	sound    track
-	bare     bool          // the sound is sent outside the MP4
 	lastEnd  time.Duration // of the last frame of sound that came
 	markedAt time.Duration
 
@@ -47,17 +47,18 @@ type period struct {
 // newPeriod starts with a keyframe, or else a frame of sound, which is yet to
 // be added. It returns nil if MP4 cannot describe the formats.
 func newPeriod(key picture, sound frames.Frame, bare bool, now time.Time, sink Sink) *period {
-	p := &period{sink: sink, audio: sound.Format, bare: bare, lastEnd: sound.PTS + sound.Duration, markedAt: sound.PTS}
+	p := &period{sink: sink, audio: sound.Format, lastEnd: sound.PTS + sound.Duration, markedAt: sound.PTS}
 	begin, origin, inMP4 := Period{At: now, Video: key.Format}, sound.PTS, p.audio
 	var stillSets [][]byte
 	if key.Format != nil {
 		origin = min(key.DTS, key.PTS)
-		p.video = newVideo(key, origin)
+		p.video, begin.PictureRate = newVideo(key, origin), videoRate
 		begin.At, begin.First, stillSets = key.at, Mark{Name: key.name, Time: key.PTS - origin}, p.video.stills.Sets()
 	}
 	if p.audio != nil {
 		p.sound = track{id: 1, rate: p.audio.Rate, origin: origin}
 		p.sound.skipTo(origin + begin.First.Time)
+		begin.SoundRate = p.audio.Rate
 		if p.video != nil {
 			p.sound.id = 2
 		}
@@ -66,6 +67,7 @@ func newPeriod(key picture, sound frames.Frame, bare bool, now time.Time, sink S
 
 	if bare && p.video == nil {
 		begin.MIME = bareSoundMIME
+		p.begun = begin
 		sink.Begin(begin)
 		return p
 	}
@@ -76,6 +78,7 @@ func newPeriod(key picture, sound frames.Frame, bare bool, now time.Time, sink S
 	if begin.MIME, begin.Init, err = head(key.Format, inMP4, stillSets); err != nil {
 		return nil
 	}
+	p.begun = begin
 	sink.Begin(begin)
 	return p
 }
@@ -194,25 +197,32 @@ func (p *period) fragment(seen, sound run) Fragment {
 	if p.video == nil {
 		f = Fragment{Duration: sound.duration, Mark: sound.mark, Key: true}
 	}
-	if p.bare {
-		for _, s := range sound.Samples {
-			f.Sound = append(f.Sound, s.Payload...)
-		}
-		sound.Samples = nil
-	}
 	p.sequence++
-	part := fmp4.Part{SequenceNumber: p.sequence}
-	for _, r := range []*run{&seen, &sound} {
-		if len(r.Samples) > 0 {
-			part.Tracks = append(part.Tracks, &r.PartTrack)
+	f.Pictures, f.Sounds = seen.PartTrack, sound.PartTrack
+	f.Data, f.Sound = p.begun.Pack(p.sequence, f.Pictures, f.Sounds)
+	return f
+}
+
+// Pack returns the Data and Sound of a fragment that holds these samples. Either run may be empty.
+func (p *Period) Pack(sequence uint32, pictures, sounds fmp4.PartTrack) (data, sound []byte) {
+	if p.MIME == bareSoundMIME || p.SoundMIME != "" {
+		for _, s := range sounds.Samples {
+			sound = append(sound, s.Payload...)
+		}
+		if p.Video == nil {
+			return sound, nil
+		}
+		sounds.Samples = nil
+	}
+	part := fmp4.Part{SequenceNumber: sequence}
+	for _, run := range []*fmp4.PartTrack{&pictures, &sounds} {
+		if len(run.Samples) > 0 {
+			part.Tracks = append(part.Tracks, run)
 		}
 	}
 	var out seekablebuffer.Buffer
 	if len(part.Tracks) > 0 && part.Marshal(&out) == nil {
-		f.Data = out.Bytes()
+		data = out.Bytes()
 	}
-	if p.bare && p.video == nil {
-		f.Data, f.Sound = f.Sound, nil
-	}
-	return f
+	return data, sound
 }
