@@ -84,6 +84,7 @@ type senders struct {
 	// catchesUp is when a copy that has taken over reaches the other sender's last packet.
 	catchesUp time.Time
 	standbys  []*standby
+	former    []Sender // the last few that were followed
 	news      []News
 }
 
@@ -131,6 +132,9 @@ func (t *Track) offer(out []stream.Heard, from Sender, d datagram) []stream.Hear
 			return out
 		}
 		b.keep(d, s.patience()+backlogSpan)
+		if t.isRestart(b) {
+			return t.follow(out, b, false)
+		}
 		if d.at.Sub(s.began) < election && cmp.Or(cmp.Compare(from.SSRC, s.followed.SSRC), from.Addr.Compare(s.followed.Addr)) < 0 {
 			return t.follow(out, b, t.carriage.form == FormTSInRTP)
 		}
@@ -141,6 +145,16 @@ func (t *Track) offer(out []stream.Heard, from Sender, d datagram) []stream.Hear
 		d = d.as(s.ssrc)
 	}
 	return t.take(out, d)
+}
+
+// isRestart reports whether a standby is the followed sender under a new SSRC, which need not be waited for.
+func (t *Track) isRestart(b *standby) bool {
+	s := &t.senders
+	if b.Addr != s.followed.Addr || len(b.backlog) > 1 || slices.Contains(s.former, b.Sender) {
+		return false
+	}
+	_, isCopy := t.lagOf(b)
+	return !isCopy
 }
 
 // heard notes a datagram of the followed sender.
@@ -242,6 +256,7 @@ func (t *Track) follow(out []stream.Heard, b *standby, seamless bool) []stream.H
 		out = t.rtp.reset(out)
 		s.ssrc, t.restart, t.parity = b.SSRC, true, parity{}
 	}
+	s.former = append(s.former[max(len(s.former)-maxStandbys, 0):], s.followed)
 	s.followed, s.lastAt = b.Sender, b.lastAt()
 	s.standbys = slices.DeleteFunc(s.standbys, func(other *standby) bool { return other == b })
 	for _, other := range s.standbys {

@@ -79,9 +79,18 @@ func TestOfTwoBareSendersOneIsFollowed(t *testing.T) {
 
 func TestAStandbysReportsStayOut(t *testing.T) {
 	d := newDish(rtpTrack("X", ""))
-	d.send(1, 1)
-	d.send(2, 1)
+	d.pushFrom(encoder, rtpPacket(1, 1, 0))
+	d.pushFrom(spare, rtpPacket(2, 9, 0))
 	if got := d.PushControl(nil, []byte{0x80, 200, 0, 1, 0, 0, 0, 2}, d.now); len(got) > 0 {
 		t.Error("the report went on")
 	}
+}
+
+func TestTwoSSRCsFromOneSocketSettleOnOne(t *testing.T) {
+	d := newDish(rtpTrack("X", ""))
+	for i := range uint16(4) {
+		d.send(1, 10+i)
+		d.send(2, 70+i)
+	}
+	d.want(t, "10 | 70 | 11 12 13")
 }

@@ -150,7 +150,7 @@ func TestRestarts(t *testing.T) {
 		sequence  uint16
 		timestamp uint32
 	}{
-		"new SSRC":                  {time.Second, 2, 500, clock},
+		"new SSRC":                  {0, 2, 500, clock},
 		"back":                      {0, 1, 0, clock},
 		"back by one":               {0, 1, 102, clock},
 		"the same numbers again":    {0, 1, 100, clock},
@@ -177,7 +177,6 @@ func TestARestartReleasesWhatWasHeld(t *testing.T) {
 	d := newDish(rtpTrack("X", ""))
 	d.send(1, 1, 3)
 	d.send(2, 50)
-	d.wait(minPatience)
 	d.want(t, "1 [1] 3 | 50")
 }
 
