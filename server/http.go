@@ -44,7 +44,7 @@ func (s *server) routes() (secure, local http.Handler) {
 	common.Handle(admin.APIPrefix, s.admin.API(auth))
 	common.HandleFunc("GET /healthz", s.health)
 	common.Handle("/", portal.New(portal.Config{Admin: s.admin, Auth: auth, Store: s.store, Overlay: s.hub, IsServer: s.addresses.isLocal, Log: s.log}))
-	scrape := metrics.Handler(s.hub, s.journal)
+	scrape := metrics.Handler(s.hub, s.journal, s.monitor)
 
 	outer, inner := http.NewServeMux(), http.NewServeMux()
 	outer.HandleFunc("GET "+control.ControlPath, s.hub.ServeControl)

@@ -61,6 +61,7 @@ func (s *server) term(ctx context.Context, began func()) error {
 	workers.Go(s.hub.Lead(ctx, members, endings))
 	workers.Go(func() { s.mirror.Run(ctx, s.hub.Snapshot) })
 	workers.Go(func() { s.admin.Run(ctx) })
+	workers.Go(func() { s.monitor.Run(ctx, s.hub, s.admin) })
 	began()
 	if s.config.DB != "" {
 		s.log.Info("this server leads")

@@ -23,6 +23,7 @@ import (
 	"charms/server/internal/admin"
 	"charms/server/internal/hub"
 	"charms/server/internal/metrics"
+	"charms/server/internal/monitor"
 	"charms/server/internal/overlay"
 	"charms/server/internal/store"
 	"charms/server/internal/udp"
@@ -46,6 +47,7 @@ type server struct {
 	store       *store.Store
 	mirror      *store.Mirror
 	journal     *metrics.Journal
+	monitor     *monitor.Monitor
 	tls         *tls.Config
 	fingerprint protocol.Fingerprint
 	signer      witness.Signer
@@ -149,7 +151,8 @@ func (s *server) loadKeys(ctx context.Context) error {
 
 func (s *server) assemble() {
 	s.mirror = s.store.NewMirror()
-	s.journal = metrics.NewJournal(s.mirror)
+	s.monitor = monitor.New(s.store, s.mirror, s.log)
+	s.journal = metrics.NewJournal(s.monitor)
 	s.hub = hub.New(hub.Config{
 		Overlay: overlay.Config{
 			UplinkShare: s.config.UplinkShare, PublicIPs: s.addresses.public,

@@ -23,12 +23,13 @@ type Source interface {
 }
 
 // Handler serves the metrics in Prometheus's text format.
-func Handler(source Source, journal *Journal) http.Handler {
+func Handler(source Source, journal *Journal, alarms Alarms) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		journal.events, journal.pauses, picture{source},
 	)
+	registry.MustRegister(alertCollectors(alarms)...)
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
 }
 
@@ -75,6 +76,9 @@ func (c picture) Collect(out chan<- prometheus.Metric) {
 
 	counts := countSessions(p.Sessions, lastResorts)
 	for _, st := range p.Streams {
+		if st.Name.IsRehearsal() {
+			continue // each has a new name, and must set off no rule
+		}
 		labels, count := prometheus.Labels{"stream": string(st.Name)}, counts[st.Name]
 		gauge("stream_sources", "Dishes that offer the stream.", int64(st.Sources), labels)
 		gauge("stream_rate_bps", "The stream's rate in bits a second.", int64(st.Rate), labels)

@@ -31,7 +31,7 @@ func TestAdminRoutesRefuseAllButAnAdmin(t *testing.T) {
 	form.Set("expires", "1d")
 	// The list is kept apart from the routes' own audiences, so that a slip there shows here.
 	open := map[string]bool{"GET /signin": true, "POST /signin": true, "POST /signout": true, "GET /static/{file}": true, "GET /": true}
-	programme := map[string]bool{"GET /{$}": true, "GET /watch": true, "GET /playlist.m3u": true, "GET /playlist.smil": true}
+	programme := map[string]bool{"GET /{$}": true, "GET /watch": true, "GET /playlist.m3u": true, "GET /playlist.smil": true, "GET /programme.ics": true}
 	for _, public := range []bool{false, true} {
 		check(s.admin.SetProgrammePublic(t.Context(), "test", public))
 		before := len(must(s.store.Events(t.Context(), store.EventFilter{})))

@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -37,7 +38,7 @@ func (p *portal) showInvites(v *visit, form url.Values, refused error) error {
 }
 
 func readInvite(v *visit) (request admin.InviteRequest, err error) {
-	request = admin.InviteRequest{Role: protocol.NodeRole(v.field("role")), Note: v.field("note")}
+	request = admin.InviteRequest{Role: protocol.NodeRole(v.field("role")), Note: v.field("note"), Name: v.field("name"), Tags: v.PostForm["tags"]}
 	for _, name := range v.lines("streams") {
 		request.Streams = append(request.Streams, protocol.StreamName(name))
 	}
@@ -93,7 +94,7 @@ func (p *portal) revokeInvite(v *visit) error {
 		return missing("there is no such invite: the Invites page lists them all")
 	}
 	title := fmt.Sprintf("Revoke invite %d?", invites[i].ID)
-	if note := invites[i].Note; note != "" {
+	if note := cmp.Or(invites[i].Name, invites[i].Note); note != "" {
 		title = "Revoke the invite “" + note + "”?"
 	}
 	effect := "Nobody can join by it any more. Nodes that have joined by it stay; revoke those on their own pages."

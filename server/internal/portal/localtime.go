@@ -4,8 +4,12 @@ import (
 	"fmt"
 	"slices"
 	"time"
-	_ "time/tzdata" // Windows and small containers have no zone files
+
+	"charms/server/internal/calendar"
 )
+
+// localLayout is that of a datetime-local field.
+const localLayout = "2006-01-02T15:04"
 
 // errTwice refuses a wall-clock time that a night has twice.
 var errTwice = invalid("the clocks go back that night, so this time comes twice: choose which one you mean")
@@ -13,11 +17,11 @@ var errTwice = invalid("the clocks go back that night, so this time comes twice:
 // parseLocal reads the value of a datetime-local field in a named zone. Where
 // the clocks go back and the time comes twice, which must be "first" or "second".
 func parseLocal(value, zone, which string) (time.Time, error) {
-	location, err := time.LoadLocation(zone)
-	if err != nil || zone == "" || zone == "Local" {
-		return time.Time{}, invalid(fmt.Sprintf("%.60q is not a time zone: give one such as Europe/Paris, Asia/Kolkata or UTC", zone))
+	location, err := calendar.Zone(zone)
+	if err != nil {
+		return time.Time{}, invalid(err.Error())
 	}
-	wall, err := time.Parse("2006-01-02T15:04", value)
+	wall, err := time.Parse(localLayout, value)
 	if err != nil {
 		return time.Time{}, invalid("the start needs a date and a time, such as 2030-09-02T09:30")
 	}

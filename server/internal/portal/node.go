@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"cmp"
 	"errors"
 	"net/url"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"unicode"
 
 	"charms/protocol"
+	"charms/server/internal/admin"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
 )
@@ -16,13 +18,15 @@ import (
 type nodeView struct {
 	page
 	Node standing
-	// Name and Footprint fill the forms.
-	Name, Footprint string
-	Waiting         []live.Waiting
-	Sessions        []live.Session
-	Pager           pager
-	History         history
-	Feed            []entry
+	// Name, Tags and Footprint fill the forms.
+	Name, Tags, Footprint string
+	// OnlyDish says what draining it does, if that needs a warning.
+	OnlyDish string
+	Waiting  []live.Waiting
+	Sessions []live.Session
+	Pager    pager
+	History  history
+	Feed     []entry
 }
 
 func (p *portal) findNode(v *visit) (store.Node, error) {
@@ -49,6 +53,13 @@ func (p *portal) showNode(v *visit, refused error) error {
 	view.Source = address.RequestURI()
 	for _, prefix := range node.Footprints {
 		view.Footprint += prefix.String() + "\n"
+	}
+	view.Footprint += strings.Join(node.Domains, "\n")
+	if view.Tags = admin.TagWords(node.Tags); v.PostForm.Has("tags") {
+		view.Tags = v.PostForm.Get("tags")
+	}
+	if view.OnlyDish, err = p.Admin.DrainWarning(v.Context(), node.ID); err != nil {
+		return err
 	}
 	if v.PostForm.Has("name") {
 		view.Name = v.PostForm.Get("name")
@@ -99,8 +110,38 @@ func (p *portal) setFootprint(v *visit) error {
 	return p.changed(v, doneFootprint, p.Admin.SetFootprints(v.Context(), v.actor(), protocol.NodeID(v.id()), prefixes))
 }
 
+func (p *portal) setTags(v *visit) error {
+	return p.changed(v, doneTagged, p.Admin.TagNodes(v.Context(), v.actor(), []protocol.NodeID{protocol.NodeID(v.id())}, admin.ReplaceTags, v.PostForm["tags"]))
+}
+
+// drainNode is posted to at once, but for a stream's only dish, whose page leads to the question.
 func (p *portal) drainNode(v *visit) error {
-	return p.changed(v, doneDrained, p.Admin.DrainNode(v.Context(), v.actor(), protocol.NodeID(v.id()), true))
+	node, err := p.findNode(v)
+	if err != nil {
+		return err
+	}
+	warning, err := p.Admin.DrainWarning(v.Context(), node.ID)
+	if err != nil {
+		return err
+	}
+	return p.confirm(v, question{
+		section: nodesSection, title: "Drain “" + node.Name + "”?", Verb: "Drain the node",
+		Effect: sentence(cmp.Or(warning, "it hands its hosts to others, and takes no new ones")),
+		Back:   nodePath(node.ID), outcome: doneDrained,
+	}, func() error { return p.Admin.DrainNode(v.Context(), v.actor(), node.ID, true) })
+}
+
+func (p *portal) deleteNode(v *visit) error {
+	node, err := p.findNode(v)
+	if err != nil {
+		return err
+	}
+	return p.confirm(v, question{
+		section: nodesSection, title: "Delete “" + node.Name + "”?", Verb: "Delete the node",
+		Effect: "It stops receiving, leaves every list and booking, and frees its name. Past attendance keeps it. " +
+			"This cannot be undone, but while its invite is open the site can join again as a new node.",
+		Back: nodesSection.Path, outcome: doneNodeDeleted,
+	}, func() error { return p.Admin.DeleteNode(v.Context(), v.actor(), node.ID) })
 }
 
 func (p *portal) undrainNode(v *visit) error {

@@ -1,10 +1,12 @@
 package portal
 
 import (
+	"net/url"
 	"slices"
 	"strings"
 
 	"charms/protocol"
+	"charms/server/internal/admin"
 	"charms/server/internal/live"
 	"charms/server/internal/portal/tree"
 	"charms/server/internal/store"
@@ -67,7 +69,7 @@ func standings(picture *live.Picture, nodes []store.Node) []standing {
 // matches takes the query in lower case.
 func (s standing) matches(query string) bool {
 	has := func(text string) bool { return strings.Contains(strings.ToLower(text), query) }
-	return has(s.Name) || s.Live.Addr.IsValid() && has(s.Live.Addr.String()) ||
+	return has(s.Name) || has(s.Software) || s.Live.Addr.IsValid() && has(s.Live.Addr.String()) ||
 		slices.ContainsFunc(s.playing, func(name protocol.StreamName) bool { return has(string(name)) })
 }
 
@@ -87,22 +89,63 @@ var nodeFilters = []nodeFilter{
 	{option{"revoked", "Revoked"}, func(s standing) bool { return s.Revoked }},
 }
 
+// search is what the list of nodes was asked to show.
+type search struct {
+	Query, Show string
+	Tag         store.Tag
+}
+
+func searchOf(v *visit) search {
+	return search{strings.TrimSpace(v.Form.Get("q")), v.Form.Get("show"), store.Tag(v.Form.Get("tag"))}
+}
+
+func (q search) path() string {
+	return nodesSection.Path + "?" + url.Values{"q": {q.Query}, "show": {q.Show}, "tag": {string(q.Tag)}}.Encode()
+}
+
+func (q search) find(picture *live.Picture, nodes []store.Node) []standing {
+	filter := nodeFilters[max(0, slices.IndexFunc(nodeFilters, func(f nodeFilter) bool { return f.Key == q.Show }))]
+	query := strings.ToLower(q.Query)
+	return slices.DeleteFunc(standings(picture, nodes), func(s standing) bool {
+		return !filter.keep(s) || !s.matches(query) || q.Tag != "" && !slices.Contains(s.Tags, q.Tag)
+	})
+}
+
 func (p *portal) nodes(v *visit) error {
 	stored, err := p.Store.Nodes(v.Context())
 	if err != nil {
 		return err
 	}
-	filter := nodeFilters[max(0, slices.IndexFunc(nodeFilters, func(f nodeFilter) bool { return f.Key == v.Form.Get("show") }))]
 	view := struct {
 		page
-		Query, Show string
-		Filters     []nodeFilter
-		Rows        []standing
-		Pager       pager
-	}{page: p.page(v, nodesSection, "Nodes", nil), Query: strings.TrimSpace(v.Form.Get("q")), Show: filter.Key, Filters: nodeFilters}
-	query := strings.ToLower(view.Query)
-	view.Rows, view.Pager = paginate(v.URL, slices.DeleteFunc(standings(p.Overlay.Snapshot(), stored), func(s standing) bool {
-		return !filter.keep(s) || !s.matches(query)
-	}))
+		search
+		Filters []nodeFilter
+		Tags    []tagChoice
+		Rows    []standing
+		Pager   pager
+	}{page: p.page(v, nodesSection, "Nodes", nil), search: searchOf(v), Filters: nodeFilters, Tags: tagChoices(stored, nil, nil)}
+	view.Rows, view.Pager = paginate(v.URL, view.find(p.Overlay.Snapshot(), stored))
 	return p.render(v, "nodes", view)
+}
+
+// tagNodes gives tags to all the nodes that a search finds, or takes them away.
+func (p *portal) tagNodes(v *visit) error {
+	stored, err := p.Store.Nodes(v.Context())
+	if err != nil {
+		return err
+	}
+	var ids []protocol.NodeID
+	for _, found := range searchOf(v).find(p.Overlay.Snapshot(), stored) {
+		if found.Plays() {
+			ids = append(ids, found.ID)
+		}
+	}
+	how := admin.AddTags
+	if v.PostForm.Has("remove") {
+		how = admin.RemoveTags
+	}
+	if err := p.Admin.TagNodes(v.Context(), v.actor(), ids, how, v.PostForm["tags"]); err != nil {
+		return err
+	}
+	return v.done(searchOf(v).path(), doneTagged)
 }

@@ -13,12 +13,14 @@ import (
 	"embed"
 	"html/template"
 	"log/slog"
+	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
 
 	"charms/server/internal/admin"
 	"charms/server/internal/live"
+	"charms/server/internal/portal/rdns"
 	"charms/server/internal/store"
 )
 
@@ -33,7 +35,7 @@ const (
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
-// Config holds what the pages read and act through. Only IsServer and Log may be nil.
+// Config holds what the pages read and act through. Only IsServer, Resolver and Log may be nil.
 type Config struct {
 	Admin *admin.Service
 	// Auth is the one that the JSON API has, so that guesses at both add up.
@@ -42,20 +44,24 @@ type Config struct {
 	Overlay live.Overlay
 	// IsServer reports whether an address is one of this machine's; loopback alone by default.
 	IsServer func(netip.Addr) bool
+	// Resolver looks up visitors' names, if some footprint has a DNS suffix; the system's by default.
+	Resolver rdns.Resolver
 	Log      *slog.Logger
 }
 
 type portal struct {
 	Config
 	templates map[string]*template.Template
+	names     rdns.Matcher
 }
 
 // audience is who may use a route.
 type audience int
 
 const (
-	admins   audience = iota
-	visitors          // everyone while the programme is public, else admins
+	admins      audience = iota
+	visitors             // everyone while the programme is public, else admins
+	subscribers          // visitors, and a calendar program that has the key
 	everyone
 )
 
@@ -78,12 +84,22 @@ var routes = []route{
 	{"GET /watch", visitors, (*portal).watch},
 	{"GET /playlist.m3u", visitors, (*portal).m3u},
 	{"GET /playlist.smil", visitors, (*portal).smil},
+	{"GET /programme.ics", subscribers, (*portal).calendar},
 
 	{"POST /programme/public", admins, (*portal).makePublic},
 	{"POST /programme/private", admins, (*portal).makePrivate},
 	{"POST /programme/viewers", admins, (*portal).setViewers},
 	{"GET /schedule", admins, (*portal).schedulePage},
 	{"POST /schedule", admins, (*portal).schedule},
+	{"GET /events", admins, (*portal).pastEvents},
+	{"GET /events/{id}", admins, (*portal).event},
+	{"GET /events/{id}/edit", admins, (*portal).editEvent},
+	{"POST /events/{id}/edit", admins, (*portal).editEvent},
+	{"POST /events/{id}/extend", admins, (*portal).extendEvent},
+	{"POST /events/{id}/rehearsal", admins, (*portal).rehearse},
+	{"POST /events/{id}/rehearsal/stop", admins, (*portal).stopRehearsal},
+	{"GET /events/{id}/report", admins, (*portal).report},
+	{"GET /events/{id}/report.csv", admins, (*portal).reportCSV},
 	{"GET /events/{id}/cancel", admins, (*portal).cancelEvent},
 	{"POST /events/{id}/cancel", admins, (*portal).cancelEvent},
 
@@ -94,18 +110,31 @@ var routes = []route{
 	{"POST /stream/resume", admins, (*portal).resumeStream},
 
 	{"GET /nodes", admins, (*portal).nodes},
+	{"POST /nodes/tag", admins, (*portal).tagNodes},
 	{"GET /nodes/{id}", admins, (*portal).node},
 	{"POST /nodes/{id}/rename", admins, (*portal).renameNode},
 	{"POST /nodes/{id}/footprint", admins, (*portal).setFootprint},
+	{"POST /nodes/{id}/tags", admins, (*portal).setTags},
+	{"GET /nodes/{id}/drain", admins, (*portal).drainNode},
 	{"POST /nodes/{id}/drain", admins, (*portal).drainNode},
 	{"POST /nodes/{id}/undrain", admins, (*portal).undrainNode},
 	{"GET /nodes/{id}/revoke", admins, (*portal).revokeNode},
 	{"POST /nodes/{id}/revoke", admins, (*portal).revokeNode},
+	{"GET /nodes/{id}/delete", admins, (*portal).deleteNode},
+	{"POST /nodes/{id}/delete", admins, (*portal).deleteNode},
 
 	{"GET /invites", admins, (*portal).invites},
 	{"POST /invites", admins, (*portal).createInvite},
+	{"GET /invites/import", admins, (*portal).schoolsPage},
+	{"POST /invites/import", admins, (*portal).importSchools},
 	{"GET /invites/{id}/revoke", admins, (*portal).revokeInvite},
 	{"POST /invites/{id}/revoke", admins, (*portal).revokeInvite},
+
+	{"GET /alerts", admins, (*portal).alerts},
+	{"POST /alerts/webhook", admins, (*portal).setWebhook},
+	{"POST /alerts/test", admins, (*portal).testWebhook},
+	{"GET /alerts/remove", admins, (*portal).removeWebhook},
+	{"POST /alerts/remove", admins, (*portal).removeWebhook},
 }
 
 // New returns the pages, to be mounted at "/". They refuse cross-site requests
@@ -115,7 +144,10 @@ func New(config Config) http.Handler {
 	if config.IsServer == nil {
 		config.IsServer = netip.Addr.IsLoopback
 	}
-	p := &portal{Config: config, templates: parseTemplates()}
+	if config.Resolver == nil {
+		config.Resolver = net.DefaultResolver
+	}
+	p := &portal{Config: config, templates: parseTemplates(), names: rdns.Matcher{Resolver: config.Resolver}}
 	mux := http.NewServeMux()
 	for _, route := range routes {
 		mux.HandleFunc(route.pattern, func(w http.ResponseWriter, r *http.Request) {
@@ -139,8 +171,8 @@ func (p *portal) serve(route route, v *visit) error {
 	if v.admin, err = p.Auth.SignedIn(v.Request); err != nil && route.audience != everyone {
 		return err // signing in again would not help
 	}
-	allowed := v.admin || route.audience == everyone
-	if !allowed && route.audience == visitors {
+	allowed := v.admin || route.audience == everyone || route.audience == subscribers && p.hasCalendarKey(v)
+	if !allowed && route.audience != admins {
 		if allowed, err = p.Admin.ProgrammePublic(v.Context()); err != nil {
 			return err
 		}

@@ -2,15 +2,11 @@ package portal
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
-	"net/url"
-	"slices"
-	"strconv"
+	"crypto/subtle"
 	"time"
 
 	"charms/protocol"
-	"charms/server/internal/admin"
+	"charms/server/internal/calendar"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
 )
@@ -38,7 +34,7 @@ func lineUp(picture *live.Picture, events []store.Scheduled, now time.Time) (onA
 		onAir = append(onAir, airing{Stream: e.Stream, Title: e.Title, Playing: s.OnAir, Ended: s.Ended, Event: e})
 	}
 	for _, s := range picture.Streams {
-		if s.OnAir && !scheduled[s.Name] {
+		if s.OnAir && !scheduled[s.Name] && !s.Name.IsRehearsal() {
 			onAir = append(onAir, airing{Stream: s.Name, Title: cmp.Or(s.Media.Title, string(s.Name)), Playing: true, Since: s.Since})
 		}
 	}
@@ -46,7 +42,7 @@ func lineUp(picture *live.Picture, events []store.Scheduled, now time.Time) (onA
 }
 
 func (p *portal) programme(v *visit) error {
-	events, err := p.Admin.Events(v.Context())
+	events, err := p.Store.Programme(v.Context(), time.Now())
 	if err != nil {
 		return err
 	}
@@ -56,6 +52,8 @@ func (p *portal) programme(v *visit) error {
 		Next                 []store.Scheduled
 		Pager                pager
 		Public, OpenWatching bool
+		// Calendar is the address of the feed.
+		Calendar string
 	}{page: p.page(v, programmeSection, "Programme", nil)}
 	view.Every = refreshProgramme
 	if view.Public, err = p.Admin.ProgrammePublic(v.Context()); err != nil {
@@ -63,6 +61,13 @@ func (p *portal) programme(v *visit) error {
 	}
 	if view.OpenWatching, err = p.Admin.WatchingIsOpen(v.Context()); err != nil {
 		return err
+	}
+	if view.Calendar = "/programme.ics"; !view.Public { // so only an admin is here
+		key, err := p.Store.CalendarKey(v.Context())
+		if err != nil {
+			return err
+		}
+		view.Calendar += "?key=" + string(key)
 	}
 	view.OnAir, view.Next = lineUp(p.Overlay.Snapshot(), events, time.Now())
 	view.Next, view.Pager = paginate(v.URL, view.Next)
@@ -80,76 +85,15 @@ func (p *portal) setPublic(v *visit, public bool, outcome outcome) error {
 	return v.done(programmeSection.Path, outcome)
 }
 
-func (p *portal) schedulePage(v *visit) error {
-	return p.showSchedule(v, url.Values{"minutes": {"60"}}, nil)
+func (p *portal) hasCalendarKey(v *visit) bool {
+	key, err := p.Store.CalendarKey(v.Context())
+	return err == nil && subtle.ConstantTimeCompare([]byte(key), []byte(v.URL.Query().Get("key"))) == 1
 }
 
-func (p *portal) showSchedule(v *visit, form url.Values, refused error) error {
-	view := struct {
-		page
-		Form    url.Values
-		Streams []live.Stream
-		Hosts   []string
-		Twice   bool
-	}{
-		page: p.page(v, programmeSection, "Schedule an event", refused), Form: form,
-		Streams: p.Overlay.Snapshot().Streams, Twice: errors.Is(refused, errTwice) || form.Has("which"),
-	}
-	nodes, _ := p.Store.Nodes(v.Context()) // they are only suggestions, and what was typed must be kept
-	for _, n := range nodes {
-		if !n.Revoked && (n.Role == protocol.RoleHost || n.Role == protocol.RoleRelayer) {
-			view.Hosts = append(view.Hosts, n.Name)
-		}
-	}
-	return p.render(v, "schedule", view)
-}
-
-func (p *portal) schedule(v *visit) error {
-	request, err := p.readEvent(v)
-	if err == nil {
-		_, err = p.Admin.ScheduleEvent(v.Context(), v.actor(), request)
-	}
-	if err != nil {
-		return p.showSchedule(v, v.PostForm, err)
-	}
-	return v.done(programmeSection.Path, doneScheduled)
-}
-
-func (p *portal) readEvent(v *visit) (request admin.EventRequest, err error) {
-	request = admin.EventRequest{Title: v.field("title"), Description: v.field("description"), Stream: protocol.StreamName(v.field("stream"))}
-	if request.Start, err = parseLocal(v.field("start"), v.field("zone"), v.field("which")); err != nil {
-		return request, err
-	}
-	minutes, err := strconv.ParseUint(v.field("minutes"), 10, 24) // 24 bits of minutes fit a Duration
-	if err != nil {
-		return request, invalid("the length must be a whole number of minutes, such as 45")
-	}
-	request.End = request.Start.Add(time.Duration(minutes) * time.Minute)
-	for _, name := range v.lines("hosts") {
-		node, err := p.Admin.FindNode(v.Context(), name)
-		if errors.Is(err, store.ErrNotFound) {
-			err = invalid(fmt.Sprintf("no host is named %.80q: write one name a line, as on the Nodes page", name))
-		}
-		if err != nil {
-			return request, err
-		}
-		request.Hosts = append(request.Hosts, node.ID)
-	}
-	return request, nil
-}
-
-func (p *portal) cancelEvent(v *visit) error {
-	events, err := p.Admin.Events(v.Context())
+func (p *portal) calendar(v *visit) error {
+	feed, err := p.Admin.Calendar(v.Context())
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(events, func(e store.Scheduled) bool { return int64(e.ID) == v.id() })
-	if i < 0 {
-		return missing("that event is not on the programme: it is over, or was cancelled")
-	}
-	return p.confirm(v, question{
-		section: programmeSection, title: "Cancel “" + events[i].Title + "”?", Verb: "Cancel the event",
-		Effect: "It is taken off the programme, and its hosts are no longer booked.",
-		Back:   programmeSection.Path, outcome: doneCancelled,
-	}, func() error { return p.Admin.CancelEvent(v.Context(), v.actor(), events[i].ID) })
+	return v.download("programme.ics", calendar.FeedType, feed)
 }

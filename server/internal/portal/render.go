@@ -13,6 +13,8 @@ import (
 	"path"
 	"strings"
 	"time"
+
+	"charms/server/internal/admin"
 )
 
 // How often a live page asks for itself. A failover should be seen as it
@@ -34,6 +36,7 @@ var (
 	streamsSection   = section{"Streams", "/streams"}
 	nodesSection     = section{"Nodes", "/nodes"}
 	invitesSection   = section{"Invites", "/invites"}
+	alertsSection    = section{"Alerts", "/alerts"}
 	signInSection    = section{"Sign in", "/signin"}
 )
 
@@ -46,6 +49,8 @@ type page struct {
 	Menu           []section
 	Admin, Standby bool
 	Wide           bool
+	// Alerts counts those that stand, for an admin.
+	Alerts int
 	// Elsewhere is this page on the other servers, while this one stands by.
 	Elsewhere []*url.URL
 	// Notice tells what was just done, and Refusal why something was not.
@@ -62,10 +67,14 @@ func (pg page) code() int { return pg.status }
 // page begins a page. refused is nil unless a form is shown again.
 func (p *portal) page(v *visit, in section, title string, refused error) page {
 	pg := page{
-		Title: title, Section: in.Name, Menu: []section{programmeSection, streamsSection, nodesSection, invitesSection},
+		Title: title, Section: in.Name, Menu: []section{programmeSection, streamsSection, nodesSection, invitesSection, alertsSection},
 		Admin: v.admin, Standby: !p.Overlay.Snapshot().Leader,
 		Notice: notices[outcome(v.URL.Query().Get("done"))],
 		Source: v.URL.RequestURI(), Every: refreshList, status: statusOf(refused),
+	}
+	if v.admin {
+		standing, _ := p.Store.Alerts(v.Context(), 0) // the page is of use without them
+		pg.Alerts = len(standing)
 	}
 	if pg.Standby {
 		pg.Elsewhere = p.elsewhere(v)
@@ -73,7 +82,7 @@ func (p *portal) page(v *visit, in section, title string, refused error) page {
 	if refused != nil {
 		pg.Refusal = sentence(refused.Error())
 	}
-	if pg.status >= http.StatusInternalServerError && !errors.Is(refused, errStandby) {
+	if pg.status >= http.StatusInternalServerError && !errors.Is(refused, errStandby) && !errors.Is(refused, admin.ErrWebhook) {
 		if v.Context().Err() == nil {
 			p.Log.Warn("the portal could not answer a request", "route", v.Pattern, "error", refused)
 		}
@@ -102,6 +111,7 @@ func parseTemplates() map[string]*template.Template {
 		"add":        func(a, b int) int { return a + b },
 		"iso":        func(t time.Time) string { return t.UTC().Format(time.RFC3339) },
 		"count":      count,
+		"kindWords":  kindWords,
 		"length":     lengthWords,
 		"ms":         milliseconds,
 		"nat":        natWords,
@@ -129,7 +139,7 @@ func (p *portal) render(v *visit, name string, view interface{ code() int }) err
 		return err
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	// The one page with a secret answers a POST, and its size must tell nothing.
+	// A page with a new secret answers a POST, and its size must tell nothing.
 	if body.Len() < packAbove || v.posted() || !strings.Contains(v.Header.Get("Accept-Encoding"), "gzip") {
 		v.w.WriteHeader(view.code())
 		_, _ = body.WriteTo(v.w) // writes fail only if the visitor has gone

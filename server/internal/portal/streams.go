@@ -34,6 +34,8 @@ type streamView struct {
 	page
 	Stream live.Stream
 	Tree   tree.Picture
+	// Outline is the same tree as a list, for a phone.
+	Outline tree.Branch
 	// LeftOut counts the nodes that are not drawn.
 	LeftOut int
 	States  []tree.State
@@ -68,7 +70,8 @@ func (p *portal) stream(v *visit) error {
 	}
 	view.Wide, view.Every = true, refreshTree
 	view.Stream, _ = liveStream(picture, name)
-	view.Tree = tree.Layout(tree.Nearest(nodes, maxDrawn), view.AllNames)
+	drawn := tree.Nearest(nodes, maxDrawn)
+	view.Tree, view.Outline = tree.Layout(drawn, view.AllNames), tree.Outline(drawn)
 	view.LeftOut = len(nodes) - len(view.Tree.Boxes)
 	if !view.AllNames {
 		view.OtherView += "&names"

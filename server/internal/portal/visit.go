@@ -66,6 +66,14 @@ func (v *visit) done(to string, outcome outcome) error {
 	return v.redirect(to + separator + "done=" + string(outcome))
 }
 
+// download answers with a file to be saved.
+func (v *visit) download(filename, mediaType string, content []byte) error {
+	v.w.Header().Set("Content-Type", mediaType)
+	v.w.Header().Set("Content-Disposition", `attachment; filename="`+filename+`"`)
+	_, _ = v.w.Write(content) // fails only if the visitor has gone
+	return nil
+}
+
 func streamPath(path string, stream protocol.StreamName) string {
 	if stream == "" {
 		return path
@@ -117,6 +125,15 @@ const (
 	doneNodeRevoked    outcome = "node-revoked"
 	doneInviteRevoked  outcome = "invite-revoked"
 	doneSignedOut      outcome = "signed-out"
+
+	doneEdited           outcome = "edited"
+	doneExtended         outcome = "extended"
+	doneRehearsing       outcome = "rehearsing"
+	doneRehearsalStopped outcome = "rehearsal-stopped"
+	doneTagged           outcome = "tagged"
+	doneNodeDeleted      outcome = "node-deleted"
+	doneWebhookTested    outcome = "webhook-tested"
+	doneWebhookRemoved   outcome = "webhook-removed"
 )
 
 var notices = map[outcome]string{
@@ -135,4 +152,13 @@ var notices = map[outcome]string{
 	doneNodeRevoked:    "The node is revoked.",
 	doneInviteRevoked:  "The invite is revoked.",
 	doneSignedOut:      "You have signed out.",
+
+	doneEdited:           "The change is saved.",
+	doneExtended:         "The event is extended.",
+	doneRehearsing:       "The rehearsal has begun. Its results appear below.",
+	doneRehearsalStopped: "The rehearsal is stopped.",
+	doneTagged:           "The tags are saved.",
+	doneNodeDeleted:      "The node is deleted.",
+	doneWebhookTested:    "The webhook took the test message.",
+	doneWebhookRemoved:   "The webhook is removed.",
 }

@@ -22,7 +22,7 @@ func (p *portal) wanted(v *visit) ([]airing, error) {
 	if !picture.Leader {
 		return nil, errStandby
 	}
-	events, err := p.Admin.Events(v.Context())
+	events, err := p.Store.Programme(v.Context(), time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +54,7 @@ func (p *portal) watch(v *visit) error {
 	if err != nil {
 		return err
 	}
-	place := watch.Near(p.Overlay.Snapshot().Nodes, v.from()).Find(v.streamName())
+	place := watch.Near(p.covering(v), v.from()).Find(v.streamName())
 	switch own := p.ownMachine(v); {
 	case place.Page != "":
 	case len(own) > 0 && own[0].Certain:
@@ -91,7 +91,7 @@ func (p *portal) playlist(v *visit, filename, kind string, write func([]watch.En
 	if err != nil {
 		return err
 	}
-	near := watch.Near(p.Overlay.Snapshot().Nodes, v.from())
+	near := watch.Near(p.covering(v), v.from())
 	var entries []watch.Entry
 	var instead watch.Place
 	for _, a := range wanted {
@@ -104,10 +104,7 @@ func (p *portal) playlist(v *visit, filename, kind string, write func([]watch.En
 	if len(entries) == 0 {
 		return p.showNoHost(v, instead)
 	}
-	v.w.Header().Set("Content-Type", kind)
-	v.w.Header().Set("Content-Disposition", `attachment; filename="`+filename+`"`)
-	_, _ = v.w.Write(write(entries)) // fails only if the visitor has gone
-	return nil
+	return v.download(filename, kind, write(entries))
 }
 
 // showNoHost offers the other way to watch, if there is one, and else says how to run a host.

@@ -56,10 +56,17 @@ func lengthWords(d time.Duration) string {
 }
 
 func count(n int, noun string) string {
-	if n != 1 {
+	if n != 1 && strings.HasSuffix(noun, "sh") {
+		noun += "es"
+	} else if n != 1 {
 		noun += "s"
 	}
 	return strconv.Itoa(n) + " " + noun
+}
+
+// kindWords turns a key such as no-room into a label. Templates hand it several string types.
+func kindWords(key any) string {
+	return strings.TrimSuffix(sentence(strings.ReplaceAll(fmt.Sprint(key), "-", " ")), ".")
 }
 
 // sentence gives an error's text a capital and a full stop.

@@ -116,3 +116,17 @@ func (s *Store) CreateNamedInvites(ctx context.Context, by Actor, invites []Invi
 	}
 	return issued, nil
 }
+
+// Domains returns the nodes that have each DNS suffix in their footprint.
+func (s *Store) Domains(ctx context.Context) (map[string][]protocol.NodeID, error) {
+	nodes := map[string][]protocol.NodeID{}
+	_, err := list(ctx, s.reader, func(row scanner) (id protocol.NodeID, err error) {
+		var domains []string
+		err = row.Scan(&id, asJSON(&domains))
+		for _, domain := range domains {
+			nodes[domain] = append(nodes[domain], id)
+		}
+		return id, err
+	}, "SELECT id, domains FROM nodes WHERE domains IS NOT NULL AND revoked = 0")
+	return nodes, s.explain(err)
+}

@@ -95,12 +95,6 @@ func (s *Store) Series(ctx context.Context, series ScheduleID) ([]Scheduled, err
 	return events, s.explain(err)
 }
 
-// NamedHosts counts the hosts that an event books by name.
-func (s *Store) NamedHosts(ctx context.Context, id ScheduleID) (count int, err error) {
-	err = s.reader.QueryRowContext(ctx, "SELECT count(*) FROM bookings WHERE event_id = $1", id).Scan(&count)
-	return count, s.explain(err)
-}
-
 func eventByID(ctx context.Context, q querier, id ScheduleID) (Scheduled, error) {
 	events, err := eventsWithHosts(ctx, q, "e.id = $1", id)
 	if err != nil {

@@ -31,7 +31,7 @@ func (a *audience) Write(line []byte) (int, error) {
 // followWatch signs in, presses the portal's Watch, and wants the page that the introduction names.
 func followWatch(t *testing.T, introduction string) {
 	t.Helper()
-	said := regexp.MustCompile(`(?s)browser: +(\S+).*tree: +(\S+)/stream\?.*signing in with: +(\S+)`).FindStringSubmatch(introduction)
+	said := regexp.MustCompile(`(?s)browser: +(\S+).*tree: +(\S+)/stream\?\S+#token=(\S+)`).FindStringSubmatch(introduction)
 	if said == nil {
 		t.Errorf("no addresses in:\n%s", introduction)
 		return

@@ -74,8 +74,7 @@ The test clip is %s.
 
   Watch in a browser:  http://%s/
   or in a player:      vlc rtsp://%s/%s
-  See the tree:        http://%s/stream?stream=%s
-  signing in with:     %s
+  See the tree:        http://%s/stream?stream=%s#token=%s
 
 `, relayers, hosts, carriage, o.page, o.rtsp, stream, o.server.Portal, stream, string(o.server.AdminToken))
 }
