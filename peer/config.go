@@ -45,6 +45,8 @@ type Config struct {
 	Latency time.Duration
 	// NoRelay keeps a host from feeding others.
 	NoRelay bool
+	// NoBrowsers refuses the browsers that the server would send, as NoRelay does too.
+	NoBrowsers bool
 	// MaxHosts is the most hosts fed at once; 0 leaves it to the uplink.
 	MaxHosts int
 	// Uplink stands in for the measurement.

@@ -72,6 +72,9 @@ func (n *node) attach(conn *control.Conn, welcome *protocol.Welcome) {
 	if n.untold = nil; n.leaving {
 		n.send(&protocol.Leave{})
 	}
+	if n.browsers != nil {
+		n.browsers.Reconnected()
+	}
 	n.mesh.Discover(welcome.STUN)
 	n.announce()
 }

@@ -49,6 +49,10 @@ func (n library) List(ctx context.Context) []protocol.Listing {
 }
 
 func (n library) Open(ctx context.Context, name protocol.StreamName, start stream.Start) (stream.Reader, error) {
+	return n.open(ctx, name, start, n.engine.Read)
+}
+
+func (n library) open(ctx context.Context, name protocol.StreamName, start stream.Start, read func(protocol.StreamName, stream.Start) *relay.Reader) (stream.Reader, error) {
 	if name.IsRehearsal() {
 		return nil, errRehearsal
 	}
@@ -59,7 +63,7 @@ func (n library) Open(ctx context.Context, name protocol.StreamName, start strea
 	var reader *relay.Reader
 	var refusal error
 	err = n.await(ctx, func() bool {
-		if reader = n.engine.Read(name, start); reader == nil && n.streams[name].refusal != nil {
+		if reader = read(name, start); reader == nil && n.streams[name].refusal != nil {
 			refusal = n.streams[name].refusal
 		}
 		return reader != nil || refusal != nil

@@ -41,6 +41,8 @@ func (n *node) handle(body protocol.Body) {
 		n.subscribe(m)
 	case *protocol.Rehearse:
 		n.rehearse(m)
+	case *protocol.Viewer, *protocol.ViewerEnd:
+		n.handleBrowser(m)
 	case *protocol.Catalog:
 		n.catalog.streams, n.catalog.at = m.Streams, time.Now()
 		n.announce()

@@ -17,6 +17,7 @@ import (
 	"charms/peer/internal/mesh"
 	"charms/peer/internal/relay"
 	"charms/peer/internal/uplink"
+	"charms/peer/internal/viewers"
 	"charms/protocol"
 )
 
@@ -34,6 +35,8 @@ type node struct {
 	engine   *relay.Engine
 	mesh     *mesh.Mesh
 	uplink   *uplink.Uplink
+	// browsers is nil on a node that serves none.
+	browsers *viewers.Service
 	// wall reads the wall clock, by which nothing is timed.
 	wall func() time.Time
 	// life and jobs own the goroutines that messages start.

@@ -25,7 +25,7 @@ func (n *node) keepHouse(ctx context.Context) error {
 		n.review(now)
 		n.noteStrain()
 		if n.conn != nil && now.Sub(n.reports.at) >= n.welcome.ReportEvery {
-			if report := n.reports.next(n.engine.Standings(), now); report != nil {
+			if report := n.reports.next(n.withBrowsers(n.engine.Standings()), now); report != nil {
 				n.send(report)
 			}
 		}

@@ -45,6 +45,8 @@ func (n *node) openServers() (tasks []task, err error) {
 	}
 	if n.config.ServeLAN {
 		n.served.page, n.served.rtsp = pageAt, rtspAt
+	} else {
+		n.profile.LocalPage = n.reachable(pageAt)
 	}
 	return tasks, nil
 }

@@ -69,8 +69,8 @@ func (p *testPeer) connect(home *simnet.Machine, s *screen) *testLink {
 	}
 	p.t.Cleanup(browser.Close)
 	p.sessions++
-	if refusal := p.Start(&protocol.Viewer{Session: p.sessions, Stream: lecture, Offer: browser.Offer}); refusal != nil {
-		p.t.Fatal(refusal.Reason)
+	if !p.Start(&protocol.Viewer{Session: p.sessions, Stream: lecture, Offer: browser.Offer}) {
+		p.t.Fatal("the peer is full")
 	}
 	if err := browser.Connect(ctx, (<-p.told).(*protocol.ViewerAnswer).Answer); err != nil {
 		p.t.Fatal(err)

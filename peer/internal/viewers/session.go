@@ -158,6 +158,10 @@ func (s *session) follow(ctx context.Context, r *reel, o order) error {
 	if err := s.plays.Wait(ctx); err != nil {
 		return err
 	}
+	if s.wire.conn.IsLocal() {
+		s.service.countNearby(s.stream, 1)
+		defer s.service.countNearby(s.stream, -1)
+	}
 	for {
 		if err := s.playWhole(ctx, r, o); !errors.Is(err, errBehind) {
 			return err

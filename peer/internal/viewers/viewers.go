@@ -67,13 +67,14 @@ type Service struct {
 	mu       sync.Mutex
 	endpoint *rtc.Endpoint
 	sessions map[protocol.SessionID]context.CancelCauseFunc // nil once closed
+	nearby   map[protocol.StreamName]int
 }
 
 // New returns a service that runs nothing yet.
 func New(config Config) *Service {
 	return &Service{
 		config: config, reels: newReels(config.Library, config.Log), hls: hls.New(config.Library),
-		sessions: map[protocol.SessionID]context.CancelCauseFunc{},
+		sessions: map[protocol.SessionID]context.CancelCauseFunc{}, nearby: map[protocol.StreamName]int{},
 	}
 }
 
@@ -93,12 +94,12 @@ func (s *Service) Close() {
 	}
 }
 
-// Start serves a browser. It returns the answer for the server if it will not, and otherwise nil.
-func (s *Service) Start(m *protocol.Viewer) *protocol.ViewerEnd {
+// Start serves a browser. It reports whether there was room.
+func (s *Service) Start(m *protocol.Viewer) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.sessions == nil || len(s.sessions) >= s.config.Max || s.sessions[m.Session] != nil {
-		return &protocol.ViewerEnd{Session: m.Session, Reason: "this peer takes no more browsers"}
+		return false
 	}
 	ctx, end := context.WithCancelCause(context.Background())
 	s.sessions[m.Session] = end
@@ -113,7 +114,7 @@ func (s *Service) Start(m *protocol.Viewer) *protocol.ViewerEnd {
 			s.config.Send(&protocol.ViewerEnd{Session: m.Session, Reason: cause.Error()})
 		}
 	})
-	return nil
+	return true
 }
 
 // End stops serving a browser.
@@ -132,6 +133,21 @@ func (s *Service) Reconnected() {
 	defer s.mu.Unlock()
 	for _, end := range s.sessions {
 		time.AfterFunc(orphanedFor, func() { end(errOrphaned) })
+	}
+}
+
+// Nearby returns how many browsers on this machine's LAN play a stream.
+func (s *Service) Nearby(name protocol.StreamName) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.nearby[name]
+}
+
+func (s *Service) countNearby(name protocol.StreamName, more int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.nearby[name] += more; s.nearby[name] == 0 {
+		delete(s.nearby, name)
 	}
 }
 

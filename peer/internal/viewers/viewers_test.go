@@ -51,7 +51,7 @@ func TestBrowsersShareOneCutAndJoinAtAKeyframe(t *testing.T) {
 				t.Errorf("a newcomer saw %+v", got)
 			}
 		}
-		if peer.library.Readers() != 1 || peer.Start(&protocol.Viewer{Session: 9}) == nil {
+		if peer.library.Readers() != 1 || peer.Start(&protocol.Viewer{Session: 9}) {
 			t.Errorf("%d readers, or a browser over the limit was taken", peer.library.Readers())
 		}
 	})
@@ -89,7 +89,7 @@ func TestOnlyDistantBrowsersWaitForTheUplink(t *testing.T) {
 		peer.connect(peer.machine.Site().Machine(), near).play()
 		peer.connect(home(internet, simnet.Link{}), far).play()
 		time.Sleep(8 * time.Second)
-		if near, far := near.over(4*time.Second), far.over(4*time.Second); near.pictures < 99 || far.pictures > 70 {
+		if near, far := near.over(4*time.Second), far.over(4*time.Second); near.pictures < 99 || far.pictures > 70 || peer.Nearby(lecture) != 1 {
 			t.Errorf("on the LAN %+v, and beyond it %+v", near, far)
 		}
 	})
