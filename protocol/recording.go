@@ -139,6 +139,8 @@ type Fetching struct {
 	Recording RecordingID `xml:"Recording"`
 	// Left counts the nodes that are still to be tried, whether linked already or busy.
 	Left int `xml:"Left"`
+	// Away says that a node which may hold more cannot be had just now.
+	Away bool `xml:"Away"`
 }
 
 // FetchSession tells a node to open a link for the past. The holder's Side is

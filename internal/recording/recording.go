@@ -88,6 +88,8 @@ func Continues(r protocol.Recording, at protocol.Instant) bool {
 // Over reports whether a recording has ended. eventEnd is 0 unless its event is on the timetable.
 func Over(r protocol.Recording, eventEnd, now protocol.Instant) bool {
 	switch {
+	case r.Start > now.Add(Longest): // it was made by a clock that was wrong
+		return true
 	case eventEnd != 0:
 		return now >= eventEnd.Add(runOn)
 	case r.Event == 0 && now >= max(r.End, r.Start.Add(Longest)).Add(runOn):
