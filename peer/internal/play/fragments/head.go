@@ -41,6 +41,16 @@ func head(video, sound *frames.Format, stillSets [][]byte) (mime string, data []
 	return fmt.Sprintf("%s/mp4; codecs=%q", kind, strings.Join(names, ",")), data, nil
 }
 
+// Head returns the initialisation segment of a single track.
+func Head(f *frames.Format) (data []byte, err error) {
+	if f.Rate == 0 {
+		_, data, err = head(f, nil, nil)
+	} else {
+		_, data, err = head(nil, f, nil)
+	}
+	return data, err
+}
+
 func clockRate(f *frames.Format) int {
 	if f.Rate == 0 {
 		return videoRate

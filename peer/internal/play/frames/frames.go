@@ -76,6 +76,8 @@ type Frame struct {
 type Extractor interface {
 	// Write takes the next packet, and emits the frames that it completes.
 	Write(p stream.Packet)
+	// Flush emits the last picture, whose end no later packet will show.
+	Flush()
 	// Codecs names the two tracks. For a transport stream both are empty at first.
 	Codecs() (video, audio Codec)
 	// Sounds returns the language of each sound track, empty where it is not

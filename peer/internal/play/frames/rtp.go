@@ -82,6 +82,9 @@ func (e *fromRTP) Write(p stream.Packet) {
 	}
 }
 
+// Flush has nothing to do, since RTP marks the end of a picture.
+func (e *fromRTP) Flush() {}
+
 // receiver returns what takes a track's packets until the encoder restarts.
 func (e *fromRTP) receiver(track *rtpTrack) func(*rtptime.Packet) {
 	tracks := e.describe().Tracks

@@ -55,6 +55,11 @@ func (e *fromTS) Write(p stream.Packet) {
 	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
 }
 
+func (e *fromTS) Flush() {
+	e.demuxer.Thin()
+	e.demuxer.Write(nil)
+}
+
 func (e *fromTS) choose(elements []mpegts.Element) map[mpeg.PID]func(mpegts.PES) {
 	var videos, audios []mpegts.Element
 	var videoCodecs, audioCodecs []Codec
