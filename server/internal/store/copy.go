@@ -12,7 +12,7 @@ const copyChunk = 1024
 
 var (
 	// keptTables are all but those of the live picture.
-	keptTables = slices.Concat(durableTables, termTables, []string{"changes", "measurements", "sightings", "session_history", "leader"}, numberedTables)
+	keptTables = slices.Concat(durableTables, termTables, recordingTables, []string{"changes", "measurements", "sightings", "session_history", "leader"}, numberedTables)
 	// numberedTables have their rows numbered by the engine.
 	numberedTables = []string{"events", "quality", "alerts", "deliveries"}
 )

@@ -57,6 +57,7 @@ func fillSample(t testing.TB, s *Store) (c credentials) {
 	recordSample(term.Mirror)
 	term.show(t, samplePicture())
 	fillTerm(t, s)
+	fillRecordings(t, s)
 	ok(t, s.SetBrowsers(t.Context(), map[Audience]int{{Stream: "physics", Node: 1}: 30}))
 	return c
 }
