@@ -32,6 +32,8 @@ func mainsInWords(mains []flow.Main) string {
 // words says how a stream is doing, for a teacher.
 func (n *node) words(in *interest, s *relay.Standing) string {
 	switch {
+	case in.verdict.Fault != "" && s.Health != protocol.Silent:
+		return string(in.verdict.Fault)
 	case s.Health == protocol.Healthy:
 		return "The link is healthy."
 	case s.Health == protocol.Repairing:
@@ -69,7 +71,7 @@ func (n *node) noteHealth(in *interest, s *relay.Standing) {
 	if health == protocol.Repairing || health == protocol.Healthy {
 		health, level = protocol.Healthy, slog.LevelInfo
 	}
-	if s.Packets > 0 && health != cmp.Or(in.health, protocol.Healthy) {
+	if s.Packets > 0 && (in.verdict.Fault == "" || health == protocol.Silent) && health != cmp.Or(in.health, protocol.Healthy) {
 		in.health = health
 		n.log.Log(n.life, level, n.words(in, s), "stream", s.Stream)
 	}

@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"time"
 
+	"charms/peer/internal/fault"
 	"charms/peer/internal/relay"
 	"charms/protocol"
 )
@@ -44,6 +45,9 @@ type interest struct {
 	refusedAt   time.Time
 	toldRefusal string
 	health      protocol.Health
+	// judge is nil until the stream has come.
+	judge   *judge
+	verdict fault.Verdict
 }
 
 func (n *node) interestIn(name protocol.StreamName) (*interest, error) {
@@ -77,7 +81,7 @@ func (in *interest) offers(s *relay.Standing) bool { return s.Source || in.reque
 func (in *interest) offer(s *relay.Standing) *protocol.Offer {
 	in.offered = &protocol.Offer{Stream: s.Stream, Source: s.Source, Rate: s.Rate}
 	if s.Source {
-		in.offered.Media = s.Media
+		in.offered.Media, in.offered.Fault, in.offered.MissingTracks = s.Media, string(in.verdict.Fault), in.verdict.MissingTracks
 	}
 	return in.offered
 }
@@ -85,6 +89,9 @@ func (in *interest) offer(s *relay.Standing) *protocol.Offer {
 // outdated reports whether the server needs a new Offer. A host's rate is its dish's.
 func (in *interest) outdated(s *relay.Standing) bool {
 	if in.offered == nil || in.offered.Source != s.Source {
+		return true
+	}
+	if s.Source && (in.offered.Fault != string(in.verdict.Fault) || in.offered.MissingTracks != in.verdict.MissingTracks) {
 		return true
 	}
 	change := float64(s.Rate - in.offered.Rate)
@@ -137,6 +144,7 @@ func (n *node) review(now time.Time) {
 		if in == nil {
 			continue
 		}
+		n.noteFault(in, &s, now)
 		if in.offers(&s) && in.refusal == nil && in.outdated(&s) {
 			n.send(in.offer(&s))
 		}

@@ -3,6 +3,7 @@ package peer
 import (
 	"time"
 
+	"charms/peer/internal/fault"
 	"charms/peer/internal/relay"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -23,17 +24,32 @@ func (n publisher) Publish(name protocol.StreamName, media protocol.Media) (stre
 		return nil, err
 	}
 	n.log.Info("offering a stream", "stream", name, "tracks", len(media.Tracks))
-	in.published, in.refusal = true, nil
+	in.published, in.refusal, in.judge = true, nil, newJudge(media)
 	n.review(time.Now())
 	n.announce()
-	return &publication{p, n.node, name}, nil
+	return &publication{p, n.node, name, in.judge}, nil
 }
 
-// publication also tells the server when a source's stream ends.
+// publication also judges what a source brings, and tells the server when its stream ends.
 type publication struct {
 	*relay.Publication
-	node *node
-	name protocol.StreamName
+	node  *node
+	name  protocol.StreamName
+	judge *judge
+}
+
+func (p *publication) Write(packets []stream.Heard) {
+	p.Publication.Write(packets)
+	p.judge.with(func(j *fault.Judge) {
+		for i := range packets {
+			j.Take(&packets[i].Packet)
+		}
+	})
+}
+
+func (p *publication) Describe(media protocol.Media) {
+	p.Publication.Describe(media)
+	p.judge.describe(media)
 }
 
 func (p *publication) Close() {
@@ -44,6 +60,6 @@ func (p *publication) Close() {
 		return
 	}
 	in := n.streams[p.name]
-	in.published, in.offered, in.refusal = false, nil, nil
+	in.published, in.offered, in.refusal, in.judge = false, nil, nil, nil
 	n.send(&protocol.Withdraw{Stream: p.name})
 }

@@ -1,6 +1,10 @@
 package framing
 
-import "charms/peer/internal/mpeg"
+import (
+	"iter"
+
+	"charms/peer/internal/mpeg"
+)
 
 const (
 	tsSize = mpeg.PacketSize
@@ -23,6 +27,18 @@ func IsTS(data []byte) bool {
 func IsWholeTS(data []byte) bool {
 	_, ok := wholeLayout(data)
 	return ok
+}
+
+// PacketsIn yields the intact packets that lie wholly within a piece of a transport stream.
+func PacketsIn(data []byte) iter.Seq[mpeg.Packet] {
+	return func(yield func(mpeg.Packet) bool) {
+		l, ok := findLayout(data)
+		for i := l.phase; ok && i+tsSize <= len(data); i += l.stride {
+			if p := mpeg.Packet(data[i : i+tsSize]); p.Intact() && !yield(p) {
+				return
+			}
+		}
+	}
 }
 
 func wholeLayout(data []byte) (layout, bool) {

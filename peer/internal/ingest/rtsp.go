@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/url"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -37,6 +38,13 @@ const (
 	maxRedirects = 5
 )
 
+// gortsplib refuses a whole description for one format that it knows and cannot
+// parse, such as LATM with its configuration in the stream, or AAC-ELD. We only
+// carry the packets, so it is then shown each encoding under a name that it does not know.
+const disguise = "X-CARRIED-"
+
+var rtpmapLine = regexp.MustCompile(`(?m)^a=rtpmap:\d+ +`)
+
 // retrying ends a warning about something that is tried again.
 const retrying = "; trying again"
 
@@ -46,6 +54,8 @@ type puller struct {
 	publisher stream.Publisher
 	// transport is TCP, which loses nothing and passes firewalls, unless the encoder refuses it.
 	transport gortsplib.Protocol
+	// disguises is set once gortsplib has refused the description.
+	disguises bool
 	feed      *feed
 	described protocol.Media // what feed was started with
 	fatal     error
@@ -63,6 +73,9 @@ func (s *Source) runRTSP(ctx context.Context, publisher stream.Publisher) error 
 			return p.fatal
 		case status(err) == base.StatusUnsupportedTransport && p.transport == gortsplib.ProtocolTCP:
 			p.transport = gortsplib.ProtocolUDP
+			continue
+		case errors.As(err, new(liberrors.ErrClientSDPInvalid)) && !p.disguises:
+			p.disguises = true
 			continue
 		case p.feed != nil && p.feed.heardAt().After(began):
 			wait = firstRetry
@@ -92,6 +105,11 @@ func (p *puller) pull(ctx context.Context) error {
 			return p.source.config.Network.DialTCP(ctx, address)
 		},
 		ListenPacket: listenBuffered,
+		OnResponse: func(response *base.Response) {
+			if p.disguises {
+				response.Body = rtpmapLine.ReplaceAll(response.Body, []byte("${0}"+disguise))
+			}
+		},
 		// Left unset, these print. The feed counts losses itself.
 		OnTransportSwitch: func(error) {},
 		OnPacketsLost:     func(uint64) {},
@@ -181,7 +199,7 @@ func mediaOf(title string, tracks []*description.Media) protocol.Media {
 			for _, key := range slices.Sorted(maps.Keys(fmtp)) {
 				params = append(params, key+"="+fmtp[key])
 			}
-			track.Formats = append(track.Formats, sdp.NewFormat(f.PayloadType(), f.RTPMap(), strings.Join(params, ";")))
+			track.Formats = append(track.Formats, sdp.NewFormat(f.PayloadType(), strings.TrimPrefix(f.RTPMap(), disguise), strings.Join(params, ";")))
 		}
 		media.Tracks = append(media.Tracks, track)
 	}
@@ -213,6 +231,11 @@ func (p *puller) explain(err error) string {
 	case errors.As(err, &network) && network.Op == "dial":
 		return fmt.Sprintf("the encoder cannot be reached (%v); check its address, and that it is on", network.Err)
 	}
+	return withoutSecrets(err)
+}
+
+// withoutSecrets leaves out the words of an error that may be a URL.
+func withoutSecrets(err error) string {
 	words := strings.Fields(err.Error())
-	return strings.Join(slices.DeleteFunc(words, func(word string) bool { return strings.ContainsAny(word, "@?=") }), " ")
+	return strings.Join(slices.DeleteFunc(words, func(word string) bool { return strings.ContainsAny(word, "@?=") || strings.Contains(word, "://") }), " ")
 }

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"path"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -129,14 +130,14 @@ func TestRTSPSource(t *testing.T) {
 	}
 }
 
-// pullScripted pulls once from an encoder that answers each request with what
-// reply returns, and hangs up after a second without one.
-func (s site) pullScripted(reply func(*base.Request) string) (*puller, error) {
+// script starts an encoder that answers each request with what reply returns, and hangs up after a second.
+func (s site) script(reply func(*base.Request) string) (stop func()) {
 	listener, err := s.machine.ListenTCP(netip.MustParseAddrPort("127.0.0.1:554"))
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	defer background(s.t.Context(), func(context.Context) {
+	return background(s.t.Context(), func(ctx context.Context) {
+		context.AfterFunc(ctx, func() { _ = listener.Close() })
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			_ = conn.SetDeadline(time.Now().Add(time.Second))
 			for in, request := bufio.NewReader(conn), new(base.Request); request.Unmarshal(in) == nil; {
@@ -144,8 +145,12 @@ func (s site) pullScripted(reply func(*base.Request) string) (*puller, error) {
 			}
 			_ = conn.Close()
 		}
-	})()
-	defer listener.Close()
+	})
+}
+
+// pullScripted pulls once from such an encoder.
+func (s site) pullScripted(reply func(*base.Request) string) (*puller, error) {
+	defer s.script(reply)()
 	source, err := Open(Config{Location: "rtsp://admin:hunter2@127.0.0.1/live", Stream: "hall", Network: s.machine, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		s.t.Fatal(err)
@@ -175,6 +180,38 @@ func TestRedirectsAreBounded(t *testing.T) {
 			t.Errorf("after %d redirects: %v", asked, err)
 		}
 	})
+}
+
+func TestAnOddAudioDescriptionIsCarried(t *testing.T) {
+	for name, audio := range map[string]string{
+		"LATM, configured in the stream": "MP4A-LATM/48000/2\r\na=fmtp:97 cpresent=1",
+		"LATM without cpresent":          "MP4A-LATM/48000/2\r\na=fmtp:97 profile-level-id=1",
+		"AAC Main":                       "MPEG4-GENERIC/48000/2\r\na=fmtp:97 config=0990;mode=AAC-hbr;sizelength=13",
+		"AAC-ELD":                        "MPEG4-GENERIC/48000/2\r\na=fmtp:97 config=F8E64000;mode=AAC-hbr;sizelength=13",
+	} {
+		simulate(t, name, func(t *testing.T, s site) {
+			text := "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=Hall\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\n" +
+				"a=fmtp:96 packetization-mode=1\r\na=control:0\r\nm=audio 0 RTP/AVP 97\r\na=control:2\r\na=rtpmap:97 " + audio + "\r\n"
+			t.Cleanup(s.script(func(request *base.Request) string {
+				switch channel := path.Base(request.URL.Path); request.Method {
+				case base.Describe:
+					return response(request, "200 OK\r\nContent-Type: application/sdp", text)
+				case base.Setup:
+					return response(request, fmt.Sprintf("200 OK\r\nSession: 1\r\nTransport: RTP/AVP/TCP;unicast;interleaved=%s-%c", channel, channel[0]+1), "")
+				case base.Play:
+					return response(request, "200 OK", "") + "$\x00\x00\x0e" + string(rtpPacket(96, 1, 0x65, 1)) + "$\x02\x00\x0d" + string(rtpPacket(97, 1, 7))
+				}
+				return response(request, "200 OK", "")
+			}))
+			s.start(Config{Location: "rtsp://127.0.0.1/live", Stream: "hall"})
+			got := s.await("hall", packets(2))
+			f := got.media.Tracks[1].Formats[0]
+			described := fmt.Sprintf("%s/%d/%d\r\na=fmtp:97 %s", f.Encoding, f.ClockRate, f.Channels, f.Params)
+			if !strings.EqualFold(described, audio) || got.keys() != 1 || got.onLane(2) != 1 {
+				t.Errorf("got %+v", got.media)
+			}
+		})
+	}
 }
 
 // FuzzEncoder gives the RTSP client any description, headers and packets.

@@ -17,6 +17,8 @@ type PESHeader struct {
 	// PTS and DTS have 33 bits, and are set if Timed is. Without a DTS of its own, that is the PTS.
 	PTS, DTS int64
 	Timed    bool
+	// Scrambled says that the stream is encrypted, though the TS packets may not say so.
+	Scrambled bool
 }
 
 // ParsePES reports false unless data begins with the whole header of a PES packet of sound, video or private data.
@@ -25,7 +27,7 @@ func ParsePES(data []byte) (PESHeader, bool) {
 	if len(data) < fixed || !bytes.HasPrefix(data, []byte(StartCode)) || len(data) < fixed+int(data[8]) {
 		return PESHeader{}, false
 	}
-	h := PESHeader{Size: fixed + int(data[8])}
+	h := PESHeader{Size: fixed + int(data[8]), Scrambled: data[6]&0x30 != 0}
 	if length := int(data[4])<<8 | int(data[5]); length > 0 {
 		h.Length = 6 + length
 	}

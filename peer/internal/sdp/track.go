@@ -41,6 +41,11 @@ func parseMediaLine(l line) (mediaLine, error) {
 
 func (m mediaLine) track(s, strays section) (protocol.Track, error) {
 	track := protocol.Track{Kind: Kind(m.media)}
+	for _, tag := range s.attributes("lang") {
+		if track.Language == "" && protocol.IsLanguage(tag) {
+			track.Language = tag
+		}
+	}
 	layers := strings.Split(m.transport, "/")
 	switch {
 	case strings.Contains(m.transport, "SAVP"):

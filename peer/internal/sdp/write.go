@@ -44,6 +44,9 @@ func appendTrack(out []byte, track protocol.Track, port int) []byte {
 		out = fmt.Appendf(out, " %d", f.PayloadType)
 	}
 	out = append(out, "\r\n"...)
+	if protocol.IsLanguage(track.Language) {
+		out = fmt.Appendf(out, "a=lang:%s\r\n", track.Language)
+	}
 	for _, f := range formats {
 		if safeEncoding(f.Encoding) && f.ClockRate > 0 {
 			out = fmt.Appendf(out, "a=rtpmap:%d %s/%d", f.PayloadType, f.Encoding, f.ClockRate)

@@ -2,6 +2,7 @@ package sequence
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 
 	"charms/peer/internal/mpeg"
@@ -15,6 +16,11 @@ const (
 	encodingJPEG = "JPEG"
 	encodingTS   = "MP2T"
 )
+
+// FindsKeyframes reports whether the keyframes of an RTP encoding are marked.
+func FindsKeyframes(encoding string) bool {
+	return mpeg.VideoCodec(encoding) != "" || slices.Contains([]string{encodingVP8, encodingVP9, encodingAV1, encodingJPEG}, strings.ToUpper(encoding))
+}
 
 // pictures finds keyframes and parameter sets in RTP payloads that come in order.
 type pictures struct {

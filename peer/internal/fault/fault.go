@@ -1,0 +1,225 @@
+// Package fault judges what a stream holds. A link can be in perfect health and
+// the screen still black: the stream may be scrambled, lack a track, or have no
+// keyframe. A dish judges its source, and a host what it gets. It touches no clock.
+package fault
+
+import (
+	"slices"
+	"time"
+
+	"charms/peer/internal/framing"
+	"charms/peer/internal/mpeg"
+	"charms/peer/internal/sdp"
+	"charms/peer/internal/sequence"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+const (
+	// silence is how long a track may bring nothing while others flow. One that
+	// has paused before, as slides do, gets twice that pause, up to longestSilence.
+	silence, longestSilence = 5 * time.Second, 20 * time.Second
+	// scrambledFor outlasts the moment that a card takes to answer.
+	scrambledFor = 2 * time.Second
+	// firstKey is as long as a class waits before it wonders. Once a keyframe
+	// has come the encoder is known to send them, and some do only once a minute.
+	firstKey, nextKey = 10 * time.Second, 150 * time.Second
+)
+
+// Fault is what is wrong with a stream, in a sentence for a teacher. It is empty if nothing is.
+type Fault string
+
+// The faults. The classroom's page translates them by their text.
+const (
+	Scrambled    Fault = "The lecture is scrambled, so it cannot be played. The receiver at the dish needs its smart card or key."
+	NoProgramme  Fault = "The source does not list its picture and sound, so they cannot be played. The receiver must pass the PAT and the PMT."
+	NoMedia      Fault = "The source sends neither picture nor sound."
+	NoVideo      Fault = "The source sends no picture."
+	VideoStopped Fault = "The picture has stopped at the source."
+	NoKeyframe   Fault = "No keyframe has come from the source, so the picture cannot start. The encoder should send one every few seconds."
+	NoSound      Fault = "The source sends no sound."
+	SoundStopped Fault = "The sound has stopped at the source."
+	SilentTrack  Fault = "One of the source's tracks is silent."
+)
+
+var byGravity = [...]Fault{Scrambled, NoProgramme, NoMedia, NoVideo, VideoStopped, NoKeyframe, NoSound, SoundStopped, SilentTrack}
+
+// Verdict is a stream's state. Its zero value says that nothing is known to be wrong.
+type Verdict struct {
+	Fault Fault
+	// MissingTracks counts the tracks of video and sound that do not come, or cannot be read.
+	MissingTracks int
+}
+
+// Judge follows one stream. It is not safe for concurrent use.
+type Judge struct {
+	media protocol.Media
+	// The present run of packets, with no long silence in it.
+	began, lastAt time.Time
+	tracks        []track
+	// A stream of MPEG-TS has its tracks inside the one on this lane.
+	tables *mpeg.Tables
+	lane   stream.Lane
+}
+
+// track is a track of RTP, or the first video or sound of a programme.
+type track struct {
+	kind  mpeg.Kind
+	pid   mpeg.PID
+	keyed bool // keyframes can be told in its codec
+
+	since, heardAt, keyAt time.Time
+	pause                 time.Duration // its longest
+	scrambledSince        time.Time
+	pesScrambled          bool
+}
+
+// NewJudge returns a judge for a stream with this media.
+func NewJudge(media protocol.Media) *Judge { return &Judge{media: media} }
+
+func (j *Judge) begin(at time.Time) {
+	*j = Judge{media: j.media, began: at, lastAt: at}
+	for i, t := range j.media.Tracks {
+		if t.Bare || slices.ContainsFunc(t.Formats, sdp.IsTS) {
+			j.tracks, j.tables, j.lane = nil, new(mpeg.Tables), stream.MediaLane(i)
+			return
+		}
+		kind := map[string]mpeg.Kind{"video": mpeg.KindVideo, "audio": mpeg.KindSound}[t.Kind]
+		keyed := !slices.ContainsFunc(t.Formats, func(f protocol.Format) bool { return !sequence.FindsKeyframes(f.Encoding) })
+		j.tracks = append(j.tracks, track{kind: kind, keyed: keyed, since: at})
+	}
+}
+
+// Take notes the stream's next packet.
+func (j *Judge) Take(p *stream.Packet) {
+	if p.Lane.IsControl() {
+		return
+	}
+	if p.At.Sub(j.lastAt) > silence {
+		j.begin(p.At)
+	}
+	if p.At.After(j.lastAt) {
+		j.lastAt = p.At
+	}
+	if i := p.Lane.Track(); j.tables == nil && i < len(j.tracks) {
+		j.tracks[i].hear(j.lastAt, p.Key)
+	} else if j.tables != nil && p.Lane == j.lane {
+		j.takeTS(p)
+	}
+}
+
+func (j *Judge) takeTS(p *stream.Packet) {
+	data := p.Data
+	// A dish of the first release leaves RTP on, and packets cut anywhere.
+	if header, ok := sequence.ParseRTP(data); ok && !j.media.Tracks[j.lane.Track()].Bare {
+		data = header.Payload(data)
+	}
+	for packet := range framing.PacketsIn(data) {
+		if j.tables.Add(packet) {
+			j.followProgramme()
+		}
+		for i := range j.tracks {
+			if t := &j.tracks[i]; t.pid == packet.PID() && packet.HasPayload() {
+				t.hearTS(packet, j.lastAt)
+			}
+		}
+	}
+	for i := range j.tracks {
+		if p.Key {
+			j.tracks[i].keyAt = j.lastAt
+		}
+	}
+}
+
+func (j *Judge) followProgramme() {
+	before := j.tracks
+	j.tracks = nil
+	for _, kind := range []mpeg.Kind{mpeg.KindVideo, mpeg.KindSound} {
+		e, listed := j.tables.Programme().First(kind)
+		if i := slices.IndexFunc(before, func(t track) bool { return t.pid == e.PID && t.kind == kind }); i >= 0 {
+			j.tracks = append(j.tracks, before[i])
+		} else if listed {
+			j.tracks = append(j.tracks, track{kind: kind, pid: e.PID, keyed: mpeg.VideoCodec(string(e.Codec)) != "", since: j.lastAt})
+		}
+	}
+}
+
+func (t *track) hear(at time.Time, key bool) {
+	if pause := at.Sub(t.heardAt); pause < longestSilence {
+		t.pause = max(t.pause, pause)
+	} else {
+		t.since = at
+	}
+	t.heardAt = at
+	if key {
+		t.keyAt = at
+	}
+}
+
+func (t *track) hearTS(p mpeg.Packet, at time.Time) {
+	t.hear(at, false)
+	if p.StreamID() != 0 {
+		header, _ := mpeg.ParsePES(p.Payload())
+		t.pesScrambled = header.Scrambled
+	}
+	if !p.Scrambled() && !t.pesScrambled {
+		t.scrambledSince = time.Time{}
+	} else if t.scrambledSince.IsZero() {
+		t.scrambledSince = at
+	}
+}
+
+// Verdict returns what is wrong now. A stream that is wholly silent has no fault: that is another matter.
+func (j *Judge) Verdict(now time.Time) Verdict {
+	if now.Sub(j.lastAt) > silence {
+		return Verdict{}
+	}
+	if j.tables != nil && j.tables.Programme().Map == nil && j.lastAt.Sub(j.began) > silence {
+		return Verdict{NoProgramme, 1}
+	}
+	var verdict Verdict
+	var faults []Fault
+	for _, t := range j.tracks {
+		fault := t.fault(j.lastAt)
+		if fault == "" {
+			continue
+		}
+		if fault != NoKeyframe {
+			verdict.MissingTracks++
+		}
+		if slices.ContainsFunc(j.tracks, func(other track) bool { return other.kind == t.kind && other.fault(j.lastAt) == "" }) && fault != NoKeyframe {
+			fault = SilentTrack
+		}
+		faults = append(faults, fault)
+	}
+	if verdict.MissingTracks > 1 && verdict.MissingTracks == len(j.tracks) {
+		faults = append(faults, NoMedia)
+	}
+	for _, fault := range byGravity {
+		if slices.Contains(faults, fault) {
+			verdict.Fault = fault
+			break
+		}
+	}
+	return verdict
+}
+
+// fault judges a track at the time of the stream's last packet.
+func (t track) fault(now time.Time) Fault {
+	missing, stopped := NoVideo, VideoStopped
+	if t.kind == mpeg.KindSound {
+		missing, stopped = NoSound, SoundStopped
+	}
+	switch {
+	case t.kind == mpeg.KindOther: // subtitles are silent for long
+	case t.heardAt.IsZero() && now.Sub(t.since) > silence:
+		return missing
+	case !t.heardAt.IsZero() && now.Sub(t.heardAt) > min(max(silence, 2*t.pause), longestSilence):
+		return stopped
+	case !t.scrambledSince.IsZero() && now.Sub(t.scrambledSince) > scrambledFor:
+		return Scrambled
+	case t.kind == mpeg.KindVideo && t.keyed && now.Sub(t.since) > firstKey && (t.keyAt.IsZero() || now.Sub(t.keyAt) > nextKey):
+		return NoKeyframe
+	}
+	return ""
+}

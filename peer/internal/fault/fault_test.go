@@ -1,0 +1,123 @@
+package fault
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"charms/peer/internal/mpeg"
+	"charms/peer/internal/mpeg/mpegtest"
+	"charms/peer/internal/sdp"
+	"charms/peer/internal/sequence"
+	"charms/peer/internal/stream"
+	"charms/protocol"
+)
+
+var start = time.Unix(1e9, 0)
+
+func TestFaultsInTS(t *testing.T) {
+	const video, sound, seconds = mpegtest.VideoPID, mpegtest.SoundPID, 13
+	lecture := mpegtest.Lecture(1, seconds*1000)
+	var m mpegtest.Muxer
+	m.Plain(mpeg.NullPID, 1)
+	null := m.Take()
+	drop := func(from int, pids ...mpeg.PID) func(int, mpeg.Packet) []byte {
+		return func(i int, p mpeg.Packet) []byte {
+			if _, clock := p.PCR(); i >= from && slices.Contains(pids, p.PID()) && clock {
+				p[3] &^= 0x10 // the clock stays
+			} else if i >= from && slices.Contains(pids, p.PID()) {
+				return null
+			}
+			return p
+		}
+	}
+	for name, c := range map[string]struct {
+		change func(i int, p mpeg.Packet) []byte
+		want   Verdict
+	}{
+		"whole":         {drop(0), Verdict{}},
+		"no sound":      {drop(0, sound), Verdict{NoSound, 1}},
+		"no video":      {drop(0, video), Verdict{NoVideo, 1}},
+		"sound stopped": {drop(5000, sound), Verdict{SoundStopped, 1}},
+		"video stopped": {drop(5000, video), Verdict{VideoStopped, 1}},
+		"both stopped":  {drop(5000, video, sound), Verdict{NoMedia, 2}},
+		"no PMT":        {drop(0, mpegtest.MapPID), Verdict{NoProgramme, 1}},
+		"scrambled": {func(_ int, p mpeg.Packet) []byte {
+			if p.PID() == video || p.PID() == sound {
+				p[3] |= 0x80
+			}
+			return p
+		}, Verdict{Scrambled, 2}},
+		"the video's PES packets scrambled": {func(_ int, p mpeg.Packet) []byte {
+			if p.StreamID() == 0xe0 {
+				p.Payload()[6] |= 0x10
+			}
+			return p
+		}, Verdict{Scrambled, 1}},
+		"no keyframe": {func(_ int, p mpeg.Packet) []byte {
+			if i := slices.Index(p.Elementary(), 0x65); i >= 0 && p.UnitStart() {
+				p.Elementary()[i] = 0x41
+			}
+			return p
+		}, Verdict{Fault: NoKeyframe}},
+	} {
+		i := 0
+		ts := mpegtest.Rewrite(lecture, func(p mpeg.Packet) []byte { i++; return c.change(i, p) })
+		media := protocol.Media{Tracks: []protocol.Track{sequence.BareTS()}}
+		track, judge, released, now := sequence.NewTrack(0, media.Tracks[0]), NewJudge(media), NewJudge(media), start
+		for data := range slices.Chunk(ts, 1472) {
+			now = now.Add(1472 * mpegtest.PacketTime / mpeg.PacketSize)
+			key := false
+			for _, h := range track.Push(nil, data, now) {
+				judge.Take(&h.Packet)
+				key = key || h.Key
+			}
+			released.Take(&stream.Packet{Data: data, Key: key, At: now})
+			if got := judge.Verdict(now); got.Fault != "" && (c.want.Fault == "" || now.Sub(start) < scrambledFor) {
+				t.Fatalf("%s: %+v after %v", name, got, now.Sub(start))
+			}
+		}
+		if got, old := judge.Verdict(now), released.Verdict(now); got != c.want || old != c.want {
+			t.Errorf("%s: got %+v, and from a dish that does not frame %+v", name, got, old)
+		}
+		if got := judge.Verdict(now.Add(time.Minute)); got != (Verdict{}) {
+			t.Errorf("%s: %+v after the stream has ended", name, got)
+		}
+	}
+}
+
+func TestFaultsInRTP(t *testing.T) {
+	track := func(kind, rtpmap string) protocol.Track {
+		return protocol.Track{Kind: kind, Formats: []protocol.Format{sdp.NewFormat(96, rtpmap, "")}}
+	}
+	judge, now := NewJudge(protocol.Media{Tracks: []protocol.Track{
+		track("video", "H264/90000"), track("audio", "opus/48000"), track("audio", "opus/48000"), track("text", "t140/1000"),
+	}}), start
+	for i, step := range []struct {
+		seconds int
+		tracks  []int
+		key     bool
+		want    Verdict
+	}{
+		{7, []int{1, 2}, false, Verdict{NoVideo, 1}},
+		{9, []int{0, 1, 2}, false, Verdict{}},
+		{3, []int{0, 1, 2}, false, Verdict{Fault: NoKeyframe}},
+		{1, []int{0, 1, 2}, true, Verdict{}},
+		{70, []int{0, 1, 2}, false, Verdict{}}, // keyframes a minute apart
+		{7, []int{0, 1}, false, Verdict{SilentTrack, 1}},
+		{7, []int{0}, false, Verdict{SoundStopped, 2}},
+		{60, nil, false, Verdict{}},
+		{3, []int{1, 2}, false, Verdict{}}, // the next lecture has its own time to begin
+	} {
+		for range step.seconds {
+			now = now.Add(time.Second)
+			for _, track := range step.tracks {
+				judge.Take(&stream.Packet{Lane: stream.MediaLane(track), Key: step.key, At: now})
+			}
+			judge.Take(&stream.Packet{Lane: stream.ControlLane(0), At: now})
+		}
+		if got := judge.Verdict(now); got != step.want {
+			t.Errorf("step %d: got %+v", i, got)
+		}
+	}
+}
