@@ -111,6 +111,9 @@ func (s *Sender) Run(ctx context.Context) (Result, error) {
 		if !more {
 			break
 		}
+		if p.purpose == scout && time.Since(s.began)+2*s.rtt >= s.budget() {
+			p.purpose = trial // the last train: a scout that passes proves nothing
+		}
 		s.train++
 		sent, err := s.sendTrain(ctx, timer, p)
 		if err != nil {

@@ -37,6 +37,7 @@ func TestMeasurements(t *testing.T) {
 		{name: "over the cap again", path: path{capacity: 1e9, delay: 10 * ms}, config: Config{Last: 100e6}, took: 150 * ms},
 		{name: "large burst", path: path{capacity: 8e6, bucket: 16000, delay: 10 * ms}, took: 2 * time.Second},
 		{name: "satellite", path: path{capacity: 8e6, delay: 350 * ms}, took: 6 * time.Second},
+		{name: "choked satellite", path: path{capacity: 1e6, delay: 2 * time.Second}, config: Config{RTT: 4 * time.Second}, took: 25 * time.Second},
 		{name: "lossy satellite", path: path{capacity: 8e6, delay: 350 * ms, loss: 0.05}, took: 6 * time.Second, misses: 0.05},
 		{name: "20% loss", path: path{capacity: 8e6, delay: 20 * ms, loss: 0.2}, took: 2 * time.Second, misses: 0.05},
 		{name: "20% loss over the cap", path: path{capacity: 1e9, delay: 20 * ms, loss: 0.2}, took: time.Second, misses: 0.05},
@@ -78,7 +79,7 @@ func TestMeasurements(t *testing.T) {
 				}
 				slices.Sort(times)
 				t.Logf("%d to %d in %v, at worst %v; %d wrong", slices.Min(all), slices.Max(all), times[len(times)/2], slices.Max(times), len(wrong))
-				if float64(len(wrong)) > c.misses*float64(*seeds) || times[len(times)/2] > c.took || slices.Max(times) > 10*time.Second {
+				if float64(len(wrong)) > c.misses*float64(*seeds) || times[len(times)/2] > c.took || slices.Max(times) > max(10*time.Second, c.took) {
 					t.Errorf("want %d within %v; wrong: %v", want, c.took, wrong)
 				}
 			})
@@ -126,6 +127,17 @@ func TestAnyLinkIsMeasured(t *testing.T) {
 					t.Errorf("%+v: %d after %v, %v", p, got.Total, traffic.took, err)
 				}
 			}
+		}
+	})
+}
+
+func TestAShortTurnOnASlowPathStillEndsWithARateThatFits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const within = 11 * time.Second
+		slow := path{capacity: 50e6, delay: 2 * time.Second}
+		got, traffic, err := slow.measure(t.Context(), 1, Config{RTT: 4 * time.Second, Within: within})
+		if err != nil || got.Available < firstRate || got.Available > slow.capacity || traffic.took > within {
+			t.Errorf("got %+v, %v after %v", got, err, traffic.took)
 		}
 	})
 }
