@@ -13,6 +13,7 @@ type grammar struct {
 	Relayer  relayerCommand  `cmd:"" help:"Publish what a satellite receiver or an encoder sends."`
 	Netcheck netcheckCommand `cmd:"" help:"Tell what this network allows, and what to change."`
 	Inspect  inspectCommand  `cmd:"" help:"Show what a source holds, without joining a server."`
+	Service  serviceCommand  `cmd:"" help:"Install or remove the Windows service."`
 }
 
 func program(g *grammar) cli.Program {

@@ -16,14 +16,14 @@ func lock(file *os.File) error {
 	return err
 }
 
-// restrict admits only this user and the system, since Windows ignores file modes.
+// restrict admits only this user, administrators and the system, since Windows ignores file modes.
 func restrict(path string) error {
 	user, err := windows.GetCurrentProcessToken().GetTokenUser()
 	if err != nil {
 		return err
 	}
 	descriptor, err := windows.SecurityDescriptorFromString(
-		"D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;" + user.User.Sid.String() + ")")
+		"D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;" + user.User.Sid.String() + ")")
 	if err != nil {
 		return err
 	}

@@ -33,6 +33,9 @@ func UseFile(t *testing.T, text string) string {
 func EveryFlag(t *testing.T, fresh func() cli.Program) {
 	model := kong.Must(fresh().Grammar, kong.Vars{"config": ""}).Model
 	for _, command := range model.Leaves(true) {
+		if slices.ContainsFunc(command.Positional, func(arg *kong.Positional) bool { return arg.Passthrough }) {
+			continue // its flags are another command's
+		}
 		var words []string
 		for at := command; at.Parent != nil; at = at.Parent {
 			words = slices.Insert(words, 0, at.Name)
