@@ -4,7 +4,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -51,17 +50,7 @@ func TestALaterCommitMakesANewerPackage(t *testing.T) {
 // Without this, "sudo charms-server restore" leaves a database that the service cannot open.
 func TestEachServiceIsGivenWhatRootLeftInItsFolder(t *testing.T) {
 	for _, service := range []string{"charms-server", "charms-relayer", "charms-host"} {
-		unit, err := os.ReadFile("../.release/systemd/" + service + ".service")
-		if err != nil {
-			t.Fatal(err)
-		}
-		setting := func(key string) string {
-			match := regexp.MustCompile(`(?m)^` + key + `=(\S.*?)\s*$`).FindSubmatch(unit)
-			if match == nil {
-				t.Fatalf("%s has no %s", service, key)
-			}
-			return string(match[1])
-		}
+		setting := func(key string) string { return unitSetting(t, service, key) }
 		want := "--from=root " + setting("User") + ": /var/lib/" + setting("StateDirectory")
 		if got := setting("ExecStartPre"); !strings.Contains(got, "+/bin/chown ") || !strings.HasSuffix(got, want) {
 			t.Errorf("%s starts with %q, want root's chown %s", service, got, want)

@@ -58,6 +58,8 @@ type Config struct {
 	UDPPort uint16
 	// NoPortSearch forbids port searches.
 	NoPortSearch bool
+	// MapPorts asks the router to let the five ports in, by PCP, NAT-PMP or UPnP.
+	MapPorts bool
 	// STUN is an outside STUN server, host:port, to classify the NAT with.
 	STUN string
 	// SystemRoots also accepts a server certificate that the system trusts.

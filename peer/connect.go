@@ -21,7 +21,14 @@ func (n *node) dialOptions() control.Options {
 
 // stayConnected keeps a control connection. Streams go on without one.
 func (n *node) stayConnected(ctx context.Context) error {
-	return control.Client{Options: n.dialOptions, Hello: n.identity.hello, Serve: n.converse, Once: n.oneShot, Log: n.log}.Run(ctx)
+	return control.Client{Options: n.dialOptions, Hello: n.identity.hello, Serve: n.converse, Failed: n.noteOffline, Once: n.oneShot, Log: n.log}.Run(ctx)
+}
+
+func (n *node) noteOffline(cause error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.offline = cause
+	n.announce()
 }
 
 // converse follows one connection to its end.
@@ -75,7 +82,7 @@ func (n *node) attach(conn *control.Conn, welcome *protocol.Welcome) {
 	if n.browsers != nil {
 		n.browsers.Reconnected()
 	}
-	n.mesh.Discover(welcome.STUN)
+	n.mesh.Discover(welcome.STUN, conn.RoundTrip())
 	n.announce()
 }
 

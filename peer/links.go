@@ -62,9 +62,10 @@ func (n meshEvents) Reached(reach protocol.Reach, moved bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if !reach.UDP && (n.profile.Reach.UDP || n.profile.Reach.Mapping == "") {
-		n.log.Warn("the server does not answer over UDP, so streams take its TLS port: for advice, stop this program and run `charms-peer netcheck`")
+		n.log.Warn("the server does not answer over UDP, so streams take its TLS port: for advice, run `charms-peer netcheck`")
 	}
-	n.profile.Reach, n.profile.RTT = reach, n.mesh.Findings().RTT
+	found := n.mesh.Findings()
+	n.profile.Reach, n.profile.RTT, n.profile.Proofs = reach, found.RTT, found.Proofs
 	if moved && n.profiled {
 		n.log.Info("this peer's public address has changed, so it joins again")
 		n.conn.CloseNow()

@@ -132,7 +132,10 @@ func (n *node) probeUplink(ctx context.Context, grant *protocol.MeasureGrant) (b
 	}
 	config := bwprobe.Config{
 		Max: bwprobe.Rate(most), Last: bwprobe.Rate(n.identity.current().Uplink), InUse: bwprobe.Rate(inUse),
-		Overhead: bwprobe.OverheadIPv4, Ticket: grant.Ticket,
+		Overhead: bwprobe.OverheadIPv4, Ticket: grant.Ticket, RTT: n.mesh.Findings().RTT,
+	}
+	if grant.Valid > 0 {
+		config.Within = max(grant.Valid-config.RTT, 1) // the turn began before the grant came
 	}
 	if to.Addr().Is6() {
 		config.Overhead = bwprobe.OverheadIPv6

@@ -59,6 +59,8 @@ type node struct {
 	conn    *control.Conn
 	welcome protocol.Welcome
 	leaving bool
+	// offline is why the last connection, or try at one, has ended.
+	offline error
 	// changed is closed and replaced when a waiter's condition may have changed.
 	changed chan struct{}
 	// proofs are the latest times at which the server was shown to answer.
@@ -126,7 +128,7 @@ func (n *node) close() {
 func (n *node) openMesh() (err error) {
 	n.mesh, err = mesh.New(mesh.Config{
 		Network: n.config.Network, Log: n.log, FirstPort: n.config.UDPPort, Loopback: n.identity.onLoopback(),
-		NoPortSearch: n.config.NoPortSearch, OutsideSTUN: n.config.STUN, Events: meshEvents{n},
+		NoPortSearch: n.config.NoPortSearch, MapPorts: n.config.MapPorts, OutsideSTUN: n.config.STUN, Events: meshEvents{n},
 		DialTunnel: func(ctx context.Context) (*control.Tunnel, error) {
 			return control.DialTunnel(ctx, n.dialOptions(), n.identity.current().Cookie)
 		},

@@ -44,7 +44,7 @@ func (n *node) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return n.run(ctx, append(services, n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.watchClock, n.watchForHangs, n.identity.keepSaving)...)
+	return n.run(ctx, append(services, n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.watchClock, n.watchForHangs, n.answerNetcheck, n.identity.keepSaving)...)
 }
 
 // task is a part of a peer that works until its context ends. Its error ends the peer.

@@ -16,6 +16,7 @@ type networkFlags struct {
 	UDPPorts     cli.Ports `name:"udp-ports" placeholder:"FIRST-LAST" help:"Five fixed UDP ports, such as 5000-5004, for a firewall rule (default: any)."`
 	STUN         string    `name:"stun" placeholder:"HOST:PORT" help:"Outside STUN server to classify the NAT with (default: only the CHARMS server)."`
 	NoPortSearch bool      `help:"Forbid port searches, which a firewall may take for a scan."`
+	MapPorts     bool      `help:"Ask the router to let the five UDP ports in, by PCP, NAT-PMP or UPnP."`
 	MaxProbeRate cli.Rate  `placeholder:"RATE" help:"Fastest that a bandwidth probe may send (default: the server's cap)."`
 }
 
@@ -33,6 +34,7 @@ func (f nodeFlags) config(role protocol.NodeRole, log *slog.Logger) (peer.Config
 		Name:         f.Node.Name,
 		SystemRoots:  f.Node.SystemRoots,
 		Proxy:        f.Node.Proxy,
+		MapPorts:     f.Network.MapPorts,
 		UDPPort:      uint16(f.Network.UDPPorts),
 		STUN:         f.Network.STUN,
 		NoPortSearch: f.Network.NoPortSearch,

@@ -124,7 +124,7 @@ func TestServerOutageChangesNothing(t *testing.T) {
 		n.Recheck()
 		time.Sleep(time.Minute)
 		w.server.Site().Unplug(false)
-		n.Discover([]netip.AddrPort{w.stun})
+		n.Discover([]netip.AddrPort{w.stun}, 0)
 		time.Sleep(time.Minute)
 		if now, moves := n.counts(); now != reaches+1 || moves != 0 || !reflect.DeepEqual(n.Findings().Reach, before) {
 			t.Errorf("%d more reports and %d moves; reach %+v, was %+v", now-reaches, moves, n.Findings().Reach, before)

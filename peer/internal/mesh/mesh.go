@@ -162,9 +162,9 @@ func (m *Mesh) Run(ctx context.Context) error {
 // Discover finds out how the peer looks from the server's STUN addresses. It
 // leads to Events.Reached, even if nothing has changed. The round trip is the
 // control connection's, or 0.
-func (m *Mesh) Discover(stun []netip.AddrPort) {
+func (m *Mesh) Discover(stun []netip.AddrPort, roundTrip time.Duration) {
 	stun = slices.Clone(stun)
-	m.post(func(now time.Time) { m.discover(now, stun, 0) })
+	m.post(func(now time.Time) { m.discover(now, stun, roundTrip) })
 }
 
 // Recheck asks the server whether the peer's address has changed, at most once

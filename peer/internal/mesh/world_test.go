@@ -183,7 +183,7 @@ func (w *world) startOn(network netio.Network, cfg Config) *node {
 			w.t.Error(err)
 		}
 	})
-	n.Discover([]netip.AddrPort{w.stun})
+	n.Discover([]netip.AddrPort{w.stun}, 0)
 	return n
 }
 
