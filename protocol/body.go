@@ -77,6 +77,7 @@ var layouts = layoutsOf(
 	new(Pause),
 	new(Shares),
 	new(Rehearse),
+	new(Landmarks),
 	new(Clock),
 	new(Timetable),
 	new(Holdings),

@@ -96,6 +96,8 @@ type Profile struct {
 	UplinkFixed bool `xml:"UplinkFixed"`
 	// RTT is the round trip to the server.
 	RTT time.Duration `xml:"RTT"`
+	// Landmarks are its round trips to the bandwidth servers that have answered.
+	Landmarks []Landmark `xml:"Landmark"`
 	// Page and RTSP are where the node serves its LAN, if it does.
 	Page netip.AddrPort `xml:"Page"`
 	RTSP netip.AddrPort `xml:"RTSP"`

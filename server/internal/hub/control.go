@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// helloWithin allows for a 700 ms round trip and a few lost segments.
-	helloWithin = 5 * time.Second
+	// helloWithin allows for a round trip of 4 s and a lost segment.
+	helloWithin = 15 * time.Second
 
 	// Reports come at most this often, and ever less so beyond
 	// reportsPerSecond × fastestReports nodes.
@@ -96,7 +96,7 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admiss
 	member := admitted.Member
 	local := conn.LocalAddr().Addr().Unmap()
 	arrival := overlay.Arrival{
-		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software,
+		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software, Features: hello.Features,
 		Seen: from, Beside: from.IsLoopback() || from == local,
 	}
 	m := &protocol.Welcome{Node: member.ID, Name: member.Name, Cookie: admitted.cookie, Role: arrival.Acts, Uplink: member.Uplink}
@@ -141,7 +141,7 @@ func (t *term) listen(conn *control.Conn, id protocol.NodeID) error {
 		}
 		limiter, cost := messages, 1
 		switch body.(type) {
-		case *protocol.Primed, *protocol.SessionState, *protocol.PathProbed:
+		case *protocol.Primed, *protocol.SessionState, *protocol.PathProbed, *protocol.ViewerAnswer, *protocol.ViewerEnd:
 			limiter = sessions
 		case *protocol.Resume:
 			cost = messageBurst / 4 // it touches all of the node's sessions
@@ -149,10 +149,28 @@ func (t *term) listen(conn *control.Conn, id protocol.NodeID) error {
 		if !limiter.AllowN(time.Now(), cost) {
 			return &protocol.Error{Code: protocol.CodeBusy, Reason: "this node sends too many messages"}
 		}
-		t.do(func(now time.Time) {
-			if t.clients[id] == conn {
-				t.overlay.Handle(now, id, body)
-			}
-		})
+		t.handle(conn, id, body)
 	}
+}
+
+// handle passes a message to the part of the server that it is for.
+func (t *term) handle(conn *control.Conn, id protocol.NodeID, body protocol.Body) {
+	config := &t.hub.config
+	switch m := body.(type) {
+	case *protocol.ViewerAnswer, *protocol.ViewerEnd:
+		if config.Viewers != nil {
+			config.Viewers.Handle(id, body)
+		}
+		return
+	case *protocol.Profile:
+		claimed := m.Proofs
+		if m.Proofs = nil; config.Proven != nil {
+			m.Proofs = config.Proven(claimed)
+		}
+	}
+	t.do(func(now time.Time) {
+		if t.clients[id] == conn {
+			t.overlay.Handle(now, id, body)
+		}
+	})
 }

@@ -48,8 +48,12 @@ type Config struct {
 	// Directions gives a node's Welcome its Servers and STUN. beside is the
 	// address at which a node on this machine connected, and is not valid for others.
 	Directions func(beside netip.Addr) (servers []string, stun []netip.AddrPort)
-	Probes     *bwprobe.Server
-	Log        *slog.Logger
+	// Proven returns those of a Profile's proofs that are true. If it is nil, none is.
+	Proven func([]protocol.Proof) []protocol.Proof
+	// Viewers may be nil.
+	Viewers Viewers
+	Probes  *bwprobe.Server
+	Log     *slog.Logger
 }
 
 // Hub serves peers while Lead runs, and turns them away otherwise. It is a live.Overlay.

@@ -8,6 +8,9 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/live"
+	"charms/server/internal/overlay/graph"
+	"charms/server/internal/overlay/post"
+	"charms/server/internal/overlay/session"
 )
 
 // bootAlone replaces the server, and leaves the peers away from it.
@@ -40,7 +43,7 @@ func TestInventedClaimsCloseNoSessionOfOthers(t *testing.T) {
 			}}
 		},
 		"seats": func(chain []*peer) (m protocol.Resume) {
-			for i := range maxSeats {
+			for i := range graph.MaxSeats {
 				junk := protocol.StreamName(fmt.Sprint("junk", i))
 				m.Requests = append(m.Requests, protocol.Request{Stream: junk})
 				m.Sessions = append(m.Sessions, claimOf(protocol.SessionID(i+1), junk, protocol.SideHost, chain[1]))
@@ -69,11 +72,11 @@ func TestInventedClaimsCloseNoSessionOfOthers(t *testing.T) {
 				}
 				w.run(time.Second)
 				for i, p := range chain[1:] {
-					if s := w.o.sessions[mains[i].ID]; p.link(mains[i].ID) == nil || s == nil || s.oneSided() {
+					if s := w.session(mains[i].ID); p.link(mains[i].ID) == nil || s == nil || !s.RelayerOpen {
 						t.Errorf("%v lost its main: %+v", p, received[*protocol.Close](p))
 					}
 				}
-				if w.expectTruth(); w.o.claimants.len() > 0 {
+				if w.expectTruth(); w.o.matcher.adopter.Shelved() > 0 {
 					t.Error("claims are still shelved")
 				}
 			})
@@ -87,13 +90,13 @@ func TestOneSidedSessionsExpireAndPlayOn(t *testing.T) {
 	main := room.main
 	w.bootAlone()
 	dish.connect()
-	if w.run(claimsLast - time.Second); len(w.o.sessions) != 1 {
+	if w.run(session.ClaimsLast - time.Second); len(w.sessions()) != 1 {
 		t.Fatal("the session was not adopted")
 	}
 	w.run(2 * time.Second)
 	dish.connect()
-	if w.run(time.Hour); len(w.o.sessions) != 0 || !room.playing() {
-		t.Fatalf("%d sessions are in the picture; the host plays: %v", len(w.o.sessions), room.playing())
+	if w.run(time.Hour); len(w.sessions()) != 0 || !room.playing() {
+		t.Fatalf("%d sessions are in the picture; the host plays: %v", len(w.sessions()), room.playing())
 	}
 	room.connect()
 	if w.expectQuiet(time.Minute); room.main != main {
@@ -106,12 +109,12 @@ func TestOneResumeAdoptsABoundedNumber(t *testing.T) {
 	w := newWorld(t)
 	dish := w.dish()
 	m := protocol.Resume{Offers: []protocol.Offer{*dish.offer()}}
-	for i := range maxClaims + 10 {
+	for i := range session.MaxClaims + 10 {
 		m.Sessions = append(m.Sessions, claimOf(protocol.SessionID(i+1), lecture, protocol.SideRelayer, w.host()))
 	}
 	w.bootAlone()
-	if dish.resumeWith(m); len(w.o.sessions) != maxClaims {
-		t.Errorf("%d sessions were adopted", len(w.o.sessions))
+	if dish.resumeWith(m); len(w.sessions()) != session.MaxClaims {
+		t.Errorf("%d sessions were adopted", len(w.sessions()))
 	}
 }
 
@@ -152,7 +155,7 @@ func TestOneNodeCannotFillTheHistory(t *testing.T) {
 		noisy.say(&protocol.Offer{Stream: "own", Source: true, Media: video})
 	}
 	w.run(time.Second)
-	if got := w.count(live.EventRefused); got == 0 || got > eventBurst || len(received[*protocol.Error](noisy)) != 1000 {
+	if got := w.count(live.EventRefused); got == 0 || got > post.EventBurst || len(received[*protocol.Error](noisy)) != 1000 {
 		t.Errorf("%d refusals were recorded", got)
 	}
 	if other := w.joined(); !slices.ContainsFunc(w.events, func(e live.Event) bool { return e.Node == other.ID }) {

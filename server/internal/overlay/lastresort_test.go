@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"charms/protocol"
+	"charms/server/internal/overlay/reach"
 )
 
 func TestEveryPairOfNetworksGetsTheStream(t *testing.T) {
@@ -40,7 +41,7 @@ func TestTheLastResortPullsOneCopyWithinItsCap(t *testing.T) {
 		t.Errorf("it feeds %d hosts, the dish %d; the third was told %q", last.hosts(), dish.hosts(), third.waiting)
 	}
 	session := received[*protocol.Session](dish)[0]
-	if session.Seen != w.o.config.PublicIPs[0] || !session.Tunnel {
+	if session.Seen != serverAddr || !session.Tunnel {
 		t.Errorf("the dish was sent %+v", session)
 	}
 	for _, e := range session.Reach.Endpoints {
@@ -74,7 +75,7 @@ func TestPortSearchesAreBoundedAndCanBeForbidden(t *testing.T) {
 				searches++
 			}
 		}
-		if w.expectParent(room, last); forbidden && searches > 0 || !forbidden && (searches < quickSearches || searches > 12) {
+		if w.expectParent(room, last); forbidden && searches > 0 || !forbidden && (searches < reach.QuickSearches || searches > 12) {
 			t.Errorf("forbidden %v: %d searches in half an hour", forbidden, searches)
 		}
 	}

@@ -193,7 +193,7 @@ func TestAnUnpluggedRelayerGetsNoNewSessions(t *testing.T) {
 		t.Errorf("events: %+v", w.events)
 	}
 	w.run(time.Minute)
-	if w.expectTruth(); w.o.nodes[dead.ID] != nil {
+	if w.expectTruth(); w.o.g.Node(dead.ID) != nil {
 		t.Error("the dead relayer is still in the picture")
 	}
 }
@@ -288,10 +288,10 @@ func TestRelayersShedHostsWhenTheRateRises(t *testing.T) {
 	}
 	dish.rate = mega
 	dish.say(dish.offer())
-	if w.run(20 * time.Second); w.o.streams[lecture].rate != 4*mega {
+	if w.run(20 * time.Second); w.o.g.Stream(lecture).Rate != 4*mega {
 		t.Error("the rate fell with a fade")
 	}
-	if w.run(20 * time.Second); w.o.streams[lecture].rate != mega {
+	if w.run(20 * time.Second); w.o.g.Stream(lecture).Rate != mega {
 		t.Error("the rate never fell")
 	}
 }

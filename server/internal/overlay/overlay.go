@@ -2,28 +2,30 @@
 // events and the time, hands messages to an Output, and touches no socket or
 // clock. Nothing in it is safe for concurrent use.
 //
-// A node has a seat in each stream that it offers or asks for, and a session
-// joins two seats. Events only record facts and mark seats as due; Settle then
-// reviews each due seat, and all decisions are taken there.
+// Events only record facts in the graph and mark seats as due. Settle then
+// reviews each due seat, asks the planner for changes, and has them carried out.
 //
-//	Connect, Handle, Disconnect … ─► facts ─► due seats
-//	                                             │ Settle
-//	   a dish: fills ◄───────────────────────────┤
-//	   a host: main ─► backup ─► probes, moves ◄─┘
+//	Connect, Handle … ─► air, session, leaves ─► graph ◄─ plan
+//	                            ▲                          │ Settle
+//	                            └───────── Change ─────────┘
 package overlay
 
 import (
-	"container/heap"
 	"io"
 	"net/netip"
 	"time"
 
-	"golang.org/x/time/rate"
-
-	"charms/internal/clock"
 	"charms/internal/when"
 	"charms/protocol"
 	"charms/server/internal/live"
+	"charms/server/internal/overlay/air"
+	"charms/server/internal/overlay/graph"
+	"charms/server/internal/overlay/leaves"
+	"charms/server/internal/overlay/picture"
+	"charms/server/internal/overlay/plan"
+	"charms/server/internal/overlay/post"
+	"charms/server/internal/overlay/probes"
+	"charms/server/internal/overlay/session"
 )
 
 // Config sets up an Overlay.
@@ -43,78 +45,44 @@ type Config struct {
 	Wall func(now time.Time) time.Time
 }
 
-// Output carries out decisions. Its methods neither block nor call the Overlay.
-type Output interface {
-	// Send is called only for connected nodes, and keeps nothing of the body.
-	Send(to protocol.NodeID, body protocol.Body)
-	// Ping asks for a call of Alive once the node shows life.
-	Ping(node protocol.NodeID)
-	// Expel tells a node why, and ends its control connection. No Disconnect need follow.
-	Expel(node protocol.NodeID, why *protocol.Error)
-	// OpenTunnel lets the two nodes exchange a session's datagrams, until CloseTunnel.
-	OpenTunnel(session protocol.SessionID, a, b protocol.NodeID)
-	CloseTunnel(session protocol.SessionID)
-	// AdmitProbe has the server's own bandwidth server honour a grant.
-	AdmitProbe(grant *protocol.MeasureGrant)
-}
+// Output carries out decisions.
+type Output = post.Output
 
-const (
-	// reviewsPerSettle bounds how long one call of Settle keeps events waiting.
-	reviewsPerSettle = 500
-	// One node adds eventBurst events to the history, and then one every eventEvery.
-	eventBurst = 100
-	eventEvery = 5 * time.Second
-)
-
-// Overlay is the server's picture of nodes, streams and sessions.
+// Overlay is the way in to the server's picture of nodes, streams and sessions.
 type Overlay struct {
-	config Config
-	out    Output
+	g       *graph.Graph
+	roster  *roster
+	matcher *matcher
+	seats   *air.Seats
+	leaves  *leaves.Leaves
+	queue   *probes.Queue
 
-	started, now time.Time
-	// settling is when the picture that is rebuilt from Resumes counts as whole.
-	settling time.Time
-	version  uint64
-
-	members     map[protocol.NodeID]live.Member
-	nodes       map[protocol.NodeID]*node
-	streams     map[protocol.StreamName]*stream
-	sessions    map[protocol.SessionID]*session
-	lastResorts set[*node]
-	// claimants are the nodes that have shelved claims.
-	claimants set[*node]
-	endings   map[protocol.StreamName]*ending
-	// eventLimits outlast connections, and hold at most one for each member.
-	eventLimits map[protocol.NodeID]*rate.Limiter
-
-	due agenda
-	// stirred holds the streams that have gained room, or have other work put off.
-	stirred set[*stream]
-	// serial numbers whatever needs a fresh number; marked is that of the last walk of the graph.
-	serial, marked uint64
-
-	meters   meters
-	bookings []*booking
-	// scheduleAt is when the bookings are next looked at.
+	wall func(now time.Time) time.Time
+	// scheduleAt is when the programme is next looked at.
 	scheduleAt time.Time
-	clock      clock.Watch
+	version    uint64
 }
 
 // New returns an Overlay in which no node is connected. The members are all
 // the nodes that have ever joined.
 func New(now time.Time, config Config, members []live.Member, out Output) *Overlay {
-	o := &Overlay{
-		config: config, out: out, started: now, now: now,
-		members:  make(map[protocol.NodeID]live.Member, len(members)),
-		nodes:    map[protocol.NodeID]*node{},
-		streams:  map[protocol.StreamName]*stream{},
-		sessions: map[protocol.SessionID]*session{},
-		endings:  map[protocol.StreamName]*ending{},
-
-		eventLimits: map[protocol.NodeID]*rate.Limiter{},
-	}
+	byID := make(map[protocol.NodeID]live.Member, len(members))
 	for _, member := range members {
-		o.members[member.ID] = member
+		byID[member.ID] = member
+	}
+	g, post := graph.New(now, config.UplinkShare), post.New(out, config.Recorder, config.Rand)
+	keeper := session.NewKeeper(g, post)
+	queue := probes.NewQueue(probes.Config{Addrs: config.ProbeAddrs, MaxRate: config.MaxProbeRate, Slots: config.ProbeSlots}, post)
+	m := &matcher{g: g, post: post, keeper: keeper, adopter: session.NewAdopter(keeper, byID), planner: plan.New(g), paths: probes.NewPaths(g, post, queue)}
+	m.seats = air.New(g, post, keeper, m.forget)
+	m.leaves = leaves.New(g, post, keeper, m.seats)
+	o := &Overlay{g: g, matcher: m, seats: m.seats, leaves: m.leaves, queue: queue, wall: config.Wall}
+	o.roster = &roster{
+		g: g, post: post, keeper: keeper, adopter: m.adopter, seats: m.seats, queue: queue, paths: m.paths,
+		members: byID, publicIPs: config.PublicIPs, started: now,
+	}
+	if o.wall == nil {
+		o.wall = func(now time.Time) time.Time { return now.Round(0) }
 	}
 	return o
 }
@@ -122,119 +90,93 @@ func New(now time.Time, config Config, members []live.Member, out Output) *Overl
 // Settle takes the decisions that are due, and returns when to call it next.
 // It must also be called after every event.
 func (o *Overlay) Settle(now time.Time) time.Time {
-	o.now = now
-	if !now.Before(o.scheduleAt) {
-		o.runSchedule()
-	}
-	next := when.Sooner(o.scheduleAt, o.grantTurns())
-	for i := len(o.stirred.items) - 1; i >= 0; i-- {
-		if st := o.stirred.items[i]; !now.Before(st.serveAt) {
-			o.stirred.remove(st)
-			o.serve(st)
-		}
-	}
-	for range reviewsPerSettle {
-		if len(o.due) == 0 || o.due[0].due.After(now) {
-			break
-		}
+	if o.g.Now = now; !now.Before(o.scheduleAt) {
 		o.version++
-		o.review(heap.Pop(&o.due).(*seat))
+		o.seats.Endings.DropLapsed(now)
+		o.scheduleAt = o.seats.Programme.Run(now, o.wall(now), o.seats)
 	}
-	if len(o.due) > 0 {
-		next = when.Sooner(next, o.due[0].due)
+	next, worked := o.matcher.run()
+	if worked {
+		o.version++
 	}
-	for _, st := range o.stirred.items {
-		next = when.Sooner(next, when.Later(now, st.serveAt))
-	}
-	return next
+	return when.Sooner(when.Sooner(next, o.scheduleAt), o.queue.Run(now))
+}
+
+// at opens the handling of an event.
+func (o *Overlay) at(now time.Time) *Overlay {
+	o.g.Now = now
+	o.version++
+	return o
 }
 
 // Version changes whenever the Picture may have.
 func (o *Overlay) Version() uint64 { return o.version }
 
-// begin opens the handling of an event.
-func (o *Overlay) begin(now time.Time) {
-	o.now = now
-	o.version++
-}
-
-// review takes every decision about one seat.
-func (o *Overlay) review(h *seat) {
-	o.expireSessions(h)
-	o.stepSwap(h)
-	o.releaseLastResort(h)
-	if o.dropIfIdle(h) {
-		return
+// Picture returns the overlay as plain data, which nothing changes afterwards.
+func (o *Overlay) Picture(now time.Time) *live.Picture {
+	o.g.Now = now
+	p, browsers := picture.Of(o.g), o.leaves.Placed()
+	p.Version, p.Endings = o.version, o.seats.Endings.Standing(now)
+	for i := range p.Streams {
+		p.Streams[i].Browsers = browsers[p.Streams[i].Name]
 	}
-	switch n := h.node; {
-	case !n.ready || n.suspect || n.leaving:
-		// It is reviewed again when that changes.
-	case h.stream.ended != "":
-		if h.wants() {
-			o.wait(h, h.stream.ended)
-		}
-	case h.source:
-		o.settleRate(h.stream)
-		o.placeFills(h)
-	case h.wants():
-		o.placeMain(h)
-		o.placeBackup(h)
-		o.improve(h)
+	return p
+}
+
+// Check returns the first broken invariant. It is slow, and meant for tests and simulations.
+func (o *Overlay) Check() error {
+	if o.matcher.refused != nil {
+		return o.matcher.refused
 	}
+	return o.g.Check()
 }
 
-// touch has a seat reviewed by the next Settle.
-func (o *Overlay) touch(s *seat) { o.wake(s, o.now) }
+// Connect begins a node's control connection, in place of any that it had.
+func (o *Overlay) Connect(now time.Time, a Arrival) { o.at(now).roster.connect(a) }
 
-// wake has a seat reviewed no later than at the given time.
-func (o *Overlay) wake(s *seat, at time.Time) {
-	switch {
-	case s.gone:
-	case s.slot == 0:
-		s.due, s.turn = at, o.next()
-		heap.Push(&o.due, s)
-	case at.Before(s.due):
-		s.due, s.turn = at, o.next()
-		heap.Fix(&o.due, s.slot-1)
-	}
+// Disconnect ends a node's control connection. Its open sessions stay, since
+// media does not need the server, until their other ends report them lost.
+func (o *Overlay) Disconnect(now time.Time, id protocol.NodeID, reason string) {
+	o.at(now).roster.disconnect(id, reason)
 }
 
-// reached reports whether a time has come and, if not, wakes the seat then.
-func (o *Overlay) reached(s *seat, at time.Time) bool {
-	if o.now.Before(at) {
-		o.wake(s, at)
-		return false
-	}
-	return true
+// Handle takes in a message from a connected node. What the node may not say
+// is refused or ignored, and never touches another's sessions.
+func (o *Overlay) Handle(now time.Time, from protocol.NodeID, body protocol.Body) {
+	o.at(now).roster.handle(from, body)
 }
 
-func (o *Overlay) next() uint64 {
-	o.serial++
-	return o.serial
+// Alive says that a node has answered a Ping.
+func (o *Overlay) Alive(now time.Time, id protocol.NodeID) { o.Handle(now, id, nil) }
+
+// Member returns what is known of a node that has joined.
+func (o *Overlay) Member(id protocol.NodeID) live.Member { return o.roster.members[id] }
+
+// NodeChanged takes in what an admin has done to a node.
+func (o *Overlay) NodeChanged(now time.Time, member live.Member) { o.at(now).roster.change(member) }
+
+// ScheduleChanged replaces the programme by the events that have not ended.
+func (o *Overlay) ScheduleChanged(now time.Time, events []live.Booking) {
+	o.scheduleAt = o.at(now).seats.Programme.Replace(now, o.wall(now), events, o.seats)
 }
 
-// spread lengthens a wait by up to a quarter, differently for each node, so
-// that a crowd that came together does not stay in step.
-func spread(n *node, d time.Duration) time.Duration {
-	return d + d/4*time.Duration(uint64(n.ID)*37%64)/64
-}
-
-func (o *Overlay) send(n *node, body protocol.Body) {
-	if n.online {
-		o.out.Send(n.ID, body)
+// RestoreEndings takes over the endings of the server that led before. Call it before any node connects.
+func (o *Overlay) RestoreEndings(endings []live.Ending) {
+	for _, e := range endings {
+		o.seats.Endings.Add(e, o.g.Now.Add(live.EndingLasts))
 	}
 }
 
-func (o *Overlay) record(n *node, event live.Event) {
-	event.At = o.now
-	if n != nil {
-		if o.eventLimits[n.ID] == nil {
-			o.eventLimits[n.ID] = rate.NewLimiter(rate.Every(eventEvery), eventBurst)
-		}
-		if !o.eventLimits[n.ID].AllowN(o.now, 1) {
-			return
-		}
-		event.Node, event.Name = n.ID, n.Name
-	}
-	o.config.Recorder.Event(event)
+// EndStream tears a stream's sessions down and holds it off the air, as
+// live.Overlay describes. It reports whether the stream was known.
+func (o *Overlay) EndStream(now time.Time, name protocol.StreamName) bool {
+	return o.at(now).seats.TakeOffAir(name, "an admin has ended the stream")
 }
+
+// ResumeStream lets an ended stream back on the air, and reports whether it was ended.
+func (o *Overlay) ResumeStream(now time.Time, name protocol.StreamName) bool {
+	return o.at(now).seats.PutOnAir(name)
+}
+
+// Leaves returns the browsers, for one event.
+func (o *Overlay) Leaves(now time.Time) *leaves.Leaves { return o.at(now).leaves }

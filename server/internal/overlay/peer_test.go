@@ -26,15 +26,22 @@ type peer struct {
 	online, dead bool
 	wants, has   bool
 	links        []*link
-	main, next   *link
-	waiting      string
-	got          []protocol.Body
+	// main is its largest main, and next a whole one that it has been told to change to.
+	main, next *link
+	// order is a Shares that it has yet to take up.
+	order    *protocol.Shares
+	features []protocol.Feature
+	waiting  string
+	got      []protocol.Body
 }
 
 type link struct {
 	*protocol.Session
 	open bool
 	path protocol.Path
+	// part is what it carries as one of several mains; idle is set while it is a Candidate.
+	part protocol.Share
+	idle bool
 }
 
 type option func(*peer)
@@ -43,6 +50,7 @@ func maxHosts(n int) option              { return func(p *peer) { p.profile.MaxH
 func uplink(rate protocol.Rate) option   { return func(p *peer) { p.profile.Uplink = rate } }
 func rtt(d time.Duration) option         { return func(p *peer) { p.profile.RTT = d } }
 func at(addr netip.Addr, lan int) option { return func(p *peer) { p.addr, p.lan = addr, lan } }
+func shares(p *peer)                     { p.features = append(p.features, protocol.FeatureShares) }
 func noRelay(p *peer)                    { p.profile.Relay = false }
 func udpBlocked(p *peer)                 { p.profile.Reach.UDP = false }
 func fullCone(p *peer)                   { p.profile.Reach.Filtering = protocol.EndpointIndependent }
@@ -98,7 +106,7 @@ func (p *peer) connect() {
 		return
 	}
 	p.conn, p.online = p.conn+1, true
-	p.w.o.Connect(p.w.now, Arrival{Member: p.Member, Acts: p.Role, Seen: p.addr, Beside: p.addr.IsLoopback()})
+	p.w.o.Connect(p.w.now, Arrival{Member: p.Member, Acts: p.Role, Features: p.features, Seen: p.addr, Beside: p.addr.IsLoopback()})
 	var resume protocol.Resume
 	if p.isDish() || p.has {
 		resume.Offers = []protocol.Offer{*p.offer()}
@@ -170,8 +178,12 @@ func (p *peer) link(id protocol.SessionID) *link {
 
 func (p *peer) state(l *link) *protocol.SessionState {
 	state := &protocol.SessionState{Session: l.ID, Stream: lecture, Side: l.Side, Peer: l.Peer, Role: protocol.Backup, Fill: l.Fill, State: protocol.Punching, Path: l.path}
-	if l == p.main || l.Side == protocol.SideRelayer && p.w.peer(l.Peer).parent() == p {
-		state.Role = protocol.Main
+	host := p
+	if l.Side == protocol.SideRelayer {
+		host = p.w.peer(l.Peer)
+	}
+	if state.Share = l.Share; host.shareOf(host.link(l.ID)) > 0 {
+		state.Role, state.Share = protocol.Main, host.link(l.ID).part
 	}
 	if l.open {
 		state.State = protocol.Active
@@ -183,7 +195,7 @@ func (p *peer) receive(body protocol.Body) {
 	p.got = append(p.got, body)
 	switch m := body.(type) {
 	case *protocol.Session:
-		l := &link{Session: m}
+		l := &link{Session: m, idle: m.Role == protocol.Candidate}
 		if p.links = append(p.links, l); m.Side == protocol.SideHost && m.Role == protocol.Main {
 			p.assign(l)
 		}
@@ -192,7 +204,14 @@ func (p *peer) receive(body protocol.Body) {
 		p.punch(p.link(m.Session))
 	case *protocol.Assign:
 		if l := p.link(m.Session); l != nil {
-			p.assign(l)
+			if l.idle = false; m.Role == protocol.Main {
+				p.assign(l)
+			}
+		}
+	case *protocol.Shares:
+		if !slices.ContainsFunc(m.Mains, func(main protocol.MainShare) bool { return p.link(main.Session) == nil }) {
+			p.order, p.next = m, nil
+			p.steer()
 		}
 	case *protocol.Close:
 		if l := p.link(m.Session); l != nil {
@@ -257,9 +276,9 @@ func (p *peer) punch(l *link) {
 }
 
 func (p *peer) assign(l *link) {
-	if p.main == nil {
+	if p.order = nil; p.main == nil {
 		p.main = l
-	} else if l != p.main {
+	} else if p.shareOf(l) < protocol.WholeShare {
 		p.next = l
 	}
 	p.steer()
@@ -271,11 +290,16 @@ func (p *peer) steer() {
 		if p.next != nil && p.next.open {
 			p.switchTo(p.next, protocol.CauseMoved)
 		}
+		p.takeUpOrder()
 		p.flow()
 	})
 }
 
 func (p *peer) switchTo(l *link, cause protocol.Cause) {
+	if p.main != nil && p.main.part > 0 {
+		p.play(map[*link]protocol.Share{l: protocol.WholeShare}, cause)
+		return
+	}
 	m := &protocol.Switched{Stream: lecture, To: l.ID, Cause: cause}
 	if p.main != nil {
 		m.From = p.main.ID
@@ -308,7 +332,15 @@ func (p *peer) forget(l *link) {
 	if p.next == l {
 		p.next = nil
 	}
-	if p.main == l {
+	if p.order != nil && slices.ContainsFunc(p.order.Mains, func(main protocol.MainShare) bool { return main.Session == l.ID }) {
+		p.order = nil
+	}
+	if l.part > 0 {
+		if p.main == l {
+			p.main = p.largest()
+		}
+		p.w.after(2*latency, func() { p.spread(nil, protocol.CauseLeaving) })
+	} else if p.main == l {
 		p.main = nil
 		p.w.after(2*latency, func() { p.failOver(nil, protocol.CauseLeaving) })
 	}
@@ -320,17 +352,20 @@ func (p *peer) forget(l *link) {
 }
 
 func (p *peer) failOver(from *link, cause protocol.Cause) {
-	if p.main != from {
+	if from != nil && from.part > 0 {
+		p.spread(from, cause)
+	}
+	if p.main != from || from != nil && from.part > 0 {
 		return
 	}
-	for _, l := range p.links {
-		r := p.w.peer(l.Peer)
-		if l != from && l.Side == protocol.SideHost && l.open && !l.Fill && r.link(l.ID) != nil && (r.profile.MaxHosts == 0 || r.hosts() < r.profile.MaxHosts) {
+	for _, l := range p.backups() {
+		if l.Share == 0 {
 			p.switchTo(l, cause)
 			p.flow()
 			return
 		}
 	}
+	p.spread(from, cause)
 }
 
 func (p *peer) end(l *link, how protocol.LinkState) {
@@ -353,7 +388,7 @@ func (p *peer) parent() *peer {
 // backup returns the peer that stands by for this one, or nil.
 func (p *peer) backup() *peer {
 	for _, l := range p.links {
-		if r := p.w.peer(l.Peer); l != p.main && l.Side == protocol.SideHost && l.open && !r.dead {
+		if r := p.w.peer(l.Peer); p.shareOf(l) == 0 && l.Side == protocol.SideHost && l.open && !r.dead {
 			return r
 		}
 	}
@@ -362,34 +397,43 @@ func (p *peer) backup() *peer {
 
 func (p *peer) hosts() (n int) {
 	for _, l := range p.links {
-		if host := p.w.peer(l.Peer); l.Side == protocol.SideRelayer && host.main != nil && host.main.ID == l.ID {
+		if host := p.w.peer(l.Peer); l.Side == protocol.SideRelayer && host.shareOf(host.link(l.ID)) > 0 {
 			n++
 		}
 	}
 	return n
 }
 
-// depth is the number of hops from a dish, or -1. A loop fails the test.
-func (p *peer) depth() int {
-	for depth := range len(p.w.peers) + 1 {
-		if p == nil {
-			return -1
-		}
-		if p.isDish() {
-			return depth
-		}
-		p = p.parent()
-	}
-	p.w.t.Fatalf("the peers play in a loop")
-	return -1
-}
+// depth is the most hops from a dish, or -1. A loop fails the test.
+func (p *peer) depth() int { return p.depthFrom(func(*peer) bool { return true }, map[*peer]int{}) }
 
 func (p *peer) playing() bool {
-	top := p
-	for range max(p.depth(), 0) {
-		top = top.parent()
+	return p.depthFrom(func(dish *peer) bool { return !dish.dead && dish.rate > 0 }, map[*peer]int{}) >= 0
+}
+
+func (p *peer) depthFrom(counts func(dish *peer) bool, known map[*peer]int) int {
+	const visiting = -2
+	if depth, ok := known[p]; depth == visiting {
+		p.w.t.Fatalf("the peers play in a loop")
+	} else if ok {
+		return depth
 	}
-	return !top.dead && top.rate > 0
+	known[p] = visiting
+	depth, sum := -1, protocol.Share(0)
+	for _, l := range p.links {
+		if r := p.w.peer(l.Peer); p.shareOf(l) > 0 && l.open && r.link(l.ID) != nil {
+			if above := r.depthFrom(counts, known); above >= 0 {
+				depth, sum = max(depth, above+1), sum+p.shareOf(l)
+			}
+		}
+	}
+	if p.isDish() && counts(p) {
+		depth = 0
+	} else if sum < protocol.WholeShare {
+		depth = -1
+	}
+	known[p] = depth
+	return depth
 }
 
 // received returns the messages of one type that a peer has been sent.

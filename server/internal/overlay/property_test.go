@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"charms/protocol"
+	"charms/server/internal/overlay/plan"
 )
 
 // The world checks the invariants after every event: no loop, no main beyond a
@@ -46,8 +47,8 @@ func TestRandomHistoriesEndInOrder(t *testing.T) {
 			p.kill()
 		}
 		w.unchecked = true
-		if w.run(time.Hour); len(w.o.nodes)+len(w.o.streams)+len(w.o.sessions)+len(w.o.due)+len(w.tunnels) > 0 {
-			t.Fatalf("%d nodes, %d streams and %d sessions are left over", len(w.o.nodes), len(w.o.streams), len(w.o.sessions))
+		if w.run(time.Hour); len(w.o.g.Nodes())+len(w.o.g.Streams())+len(w.tunnels) > 0 || !w.o.g.Due.Next().IsZero() {
+			t.Fatalf("%d nodes, %d streams and %d sessions are left over", len(w.o.g.Nodes()), len(w.o.g.Streams()), len(w.sessions()))
 		}
 	})
 }
@@ -60,7 +61,7 @@ func TestALiarHarmsNobodyElse(t *testing.T) {
 		w.dish()
 		w.dish()
 		room := w.joined(noRelay)
-		liar := w.add(rapid.SampledFrom([]protocol.NodeRole{protocol.RoleHost, protocol.RoleRelayer}).Draw(t, "role"), rtt(time.Second))
+		liar := w.add(rapid.SampledFrom([]protocol.NodeRole{protocol.RoleHost, protocol.RoleRelayer}).Draw(t, "role"), rtt(time.Second), shares)
 		if w.run(time.Second); rapid.Bool().Draw(t, "restart") {
 			w.restart(3 * time.Second)
 		}
@@ -81,7 +82,7 @@ func drawLie(t *rapid.T, w *world, liar *peer) protocol.Body {
 	ids := []protocol.SessionID{-1, 0, 1, 2}
 	for _, p := range w.peers {
 		for _, l := range p.links {
-			if p == liar || w.o.sessions[l.ID] != nil {
+			if p == liar || w.session(l.ID) != nil {
 				ids = append(ids, l.ID)
 			}
 		}
@@ -95,7 +96,7 @@ func drawLie(t *rapid.T, w *world, liar *peer) protocol.Body {
 			State: rapid.SampledFrom([]protocol.LinkState{protocol.Active, protocol.Active, protocol.Lost, protocol.Punching}).Draw(t, "state"),
 		}
 	})
-	switch rapid.IntRange(0, 7).Draw(t, "lie") {
+	switch rapid.IntRange(0, 8).Draw(t, "lie") {
 	case 0:
 		return new(state.Draw(t, "claim"))
 	case 1:
@@ -106,6 +107,11 @@ func drawLie(t *rapid.T, w *world, liar *peer) protocol.Body {
 		return &protocol.Profile{Relay: true, MaxHosts: rapid.Int().Draw(t, "limit"), Uplink: protocol.Rate(rapid.Int64().Draw(t, "uplink")), RTT: time.Second}
 	case 4:
 		return &protocol.Release{Stream: lecture}
+	case 6:
+		main := rapid.Custom(func(t *rapid.T) protocol.MainShare {
+			return protocol.MainShare{Session: id.Draw(t, "id"), Share: protocol.Share(rapid.SampledFrom([]int{0, 1, 8, 16, 255}).Draw(t, "share"))}
+		})
+		return &protocol.Shares{Stream: lecture, Mains: rapid.SliceOfN(main, 0, 4).Draw(t, "mains"), Cause: protocol.CauseSilence}
 	case 5:
 		offers := []protocol.Offer{{Stream: lecture, Source: true, Media: video}}
 		return &protocol.Resume{Offers: offers, Sessions: rapid.SliceOfN(state, 0, 6).Draw(t, "claims")}
@@ -119,7 +125,8 @@ func drawOptions(t *rapid.T) []option {
 		maxHosts(rapid.IntRange(0, 3).Draw(t, "max hosts")),
 		rtt(time.Duration(rapid.IntRange(0, 300).Draw(t, "rtt")) * time.Millisecond),
 		rapid.SampledFrom([]option{plain, plain, plain, fullCone, symmetric, udpBlocked}).Draw(t, "network"),
-		rapid.SampledFrom([]option{plain, plain, noRelay, uplink(6 * mega), at(netip.MustParseAddr("198.51.100.7"), 1)}).Draw(t, "kind"),
+		rapid.SampledFrom([]option{plain, plain, noRelay, uplink(6 * mega), uplink(mega), uplink(2 * mega), at(netip.MustParseAddr("198.51.100.7"), 1)}).Draw(t, "kind"),
+		rapid.SampledFrom([]option{plain, shares, shares, shares}).Draw(t, "release"),
 	}
 }
 
@@ -209,7 +216,7 @@ func TestACrowdIsPlacedInAShallowTree(t *testing.T) {
 					backed++
 				}
 			}
-			if deepest > ideal+depthSlack {
+			if deepest > ideal+plan.DepthSlack {
 				t.Errorf("%v, %s: the tree is %d deep, and could be %d", kinds, when, deepest, ideal)
 			}
 			t.Logf("%v, %s: depth %d of %d, %d backups, %d sessions opened", kinds, when, deepest, ideal, backed, w.opened)

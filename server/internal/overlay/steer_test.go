@@ -10,6 +10,10 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/live"
+	"charms/server/internal/overlay/air"
+	"charms/server/internal/overlay/graph"
+	"charms/server/internal/overlay/probes"
+	"charms/server/internal/overlay/programme"
 )
 
 func TestHostsAreMovedOffARelayerThatGoes(t *testing.T) {
@@ -94,7 +98,7 @@ func TestANodeCannotSpeakForAnother(t *testing.T) {
 		{Session: id, Stream: lecture, Side: protocol.SideHost, Peer: dish.ID, Role: protocol.Main, State: protocol.Active},
 		{Session: 7, Stream: lecture, Side: protocol.SideRelayer, Peer: room.ID, Role: protocol.Main, State: protocol.Active},
 	}})
-	if w.run(time.Second); room.main == nil || room.main.ID != id || w.o.sessions[id].host.node.ID != room.ID || w.o.sessions[7] != nil {
+	if w.run(time.Second); room.main == nil || room.main.ID != id || w.session(id).Host.Node.ID != room.ID || w.session(7) != nil {
 		t.Fatal("another's session was touched")
 	}
 
@@ -105,11 +109,11 @@ func TestANodeCannotSpeakForAnother(t *testing.T) {
 	}
 	liar.links = []*link{{Session: &protocol.Session{ID: 8, Side: protocol.SideHost, Peer: last.ID, Tunnel: true}, open: true}}
 	liar.connect()
-	if w.run(time.Second); w.o.sessions[8] == nil || w.tunnels[8] {
+	if w.run(time.Second); w.session(8) == nil || w.tunnels[8] {
 		t.Error("the claim was not held, or opened a tunnel")
 	}
 	last.connect()
-	if w.run(time.Second); w.o.sessions[8] != nil || liar.link(8) != nil {
+	if w.run(time.Second); w.session(8) != nil || liar.link(8) != nil {
 		t.Error("a false claim outlived the other end's Resume")
 	}
 }
@@ -121,19 +125,19 @@ func TestOnlyTheRightEndMovesASessionOn(t *testing.T) {
 	other := w.joined(func(p *peer) { p.wants = false })
 	room := w.host(noRelay)
 	w.run(latency)
-	opening := w.o.nodes[room.ID].seat(lecture).next
+	opening := w.seat(room).Order()[0]
 	for range 2 {
-		w.o.Handle(w.now, other.ID, &protocol.Primed{Session: opening.id})
-		w.o.Handle(w.now, other.ID, &protocol.SessionState{Session: opening.id, Side: protocol.SideHost, State: protocol.Active})
+		w.o.Handle(w.now, other.ID, &protocol.Primed{Session: opening.ID})
+		w.o.Handle(w.now, other.ID, &protocol.SessionState{Session: opening.ID, Side: protocol.SideHost, State: protocol.Active})
 	}
-	if opening.primed != [2]bool{} || opening.state != protocol.Punching {
+	if w.run(latency); len(received[*protocol.Punch](room)) > 0 || opening.State != graph.Opening {
 		t.Error("a third node has opened the session")
 	}
 
 	w.run(time.Minute)
-	backup := w.o.nodes[room.ID].seat(lecture).upFrom(w.o.nodes[room.backup().ID].seat(lecture))
-	room.backup().say(&protocol.Switched{Stream: lecture, From: room.main.ID, To: backup.id, Cause: protocol.CauseSilence})
-	if w.run(time.Second); !backup.isBackup() || w.count(live.EventFailover) > 0 {
+	backup := w.seat(room).UpFrom(w.seat(room.backup()))
+	room.backup().say(&protocol.Switched{Stream: lecture, From: room.main.ID, To: backup.ID, Cause: protocol.CauseSilence})
+	if w.run(time.Second); backup.Role() != graph.Backup || w.count(live.EventFailover) > 0 {
 		t.Error("a relayer has switched for its host")
 	}
 }
@@ -143,13 +147,13 @@ func TestTheLongestCatalogFitsAMessage(t *testing.T) {
 	media := protocol.Media{Title: strings.Repeat(`"`, 256), Tracks: video.Tracks}
 	for range 10 {
 		dish := w.dish()
-		for i := range maxSeats - 1 {
+		for i := range graph.MaxSeats - 1 {
 			name := fmt.Sprint(strings.Repeat(`"`, protocol.MaxNameLength-5), dish.ID, "-", i)
 			w.o.Handle(w.now, dish.ID, &protocol.Offer{Stream: protocol.StreamName(name), Source: true, Media: media, Rate: mega})
 		}
 	}
-	catalog := w.o.catalog(w.o.nodes[w.host().ID])
-	if _, err := protocol.Marshal(protocol.Message{Body: catalog}); err != nil || len(catalog.Streams) != maxCatalog {
+	catalog := w.o.seats.Catalog(w.o.g.Node(w.host().ID))
+	if _, err := protocol.Marshal(protocol.Message{Body: catalog}); err != nil || len(catalog.Streams) != air.MaxCatalog {
 		t.Errorf("%d streams are listed: %v", len(catalog.Streams), err)
 	}
 }
@@ -205,11 +209,11 @@ func TestOffersAndRequestsAreChecked(t *testing.T) {
 	if got := received[*protocol.Catalog](limited); len(got) != 1 || len(got[0].Streams) != 1 || got[0].Streams[0].Title != "Algebra" {
 		t.Errorf("the catalog is %v", got)
 	}
-	for i := range 2 * maxSeats {
+	for i := range 2 * graph.MaxSeats {
 		room.say(&protocol.Request{Stream: protocol.StreamName(rune('一' + i))})
 	}
-	if w.run(time.Second); len(w.o.nodes[room.ID].seats) != maxSeats {
-		t.Errorf("the host has %d seats", len(w.o.nodes[room.ID].seats))
+	if w.run(time.Second); len(w.o.g.Node(room.ID).Seats) != graph.MaxSeats {
+		t.Errorf("the host has %d seats", len(w.o.g.Node(room.ID).Seats))
 	}
 }
 
@@ -220,10 +224,10 @@ func TestAnEventIsPunchedEarlyAndTornDownAtItsEnd(t *testing.T) {
 	first, second := w.host(idle), w.host(idle)
 	start := w.now.Add(time.Hour)
 	w.o.ScheduleChanged(w.now, []live.Booking{{ID: 1, Stream: lecture, Start: start, End: start.Add(time.Hour), Hosts: []protocol.NodeID{first.ID, second.ID}}})
-	if w.run(time.Hour - leadTime - time.Second); first.wants {
+	if w.run(time.Hour - programme.LeadTime - time.Second); first.wants {
 		t.Fatal("subscribed too early")
 	}
-	if w.run(leadTime); first.depth()+second.depth() != 3 {
+	if w.run(programme.LeadTime); first.depth()+second.depth() != 3 {
 		t.Fatalf("before the first packet the depths are %d and %d", first.depth(), second.depth())
 	}
 	hear := func(rate protocol.Rate) {
@@ -235,8 +239,8 @@ func TestAnEventIsPunchedEarlyAndTornDownAtItsEnd(t *testing.T) {
 	hear(2 * mega)
 	unbooked := w.joined()
 	w.run(time.Hour)
-	if first.wants || len(w.o.sessions) > 0 || unbooked.waiting != "the event has ended" {
-		t.Fatalf("%d sessions are left, and the host was told %q", len(w.o.sessions), unbooked.waiting)
+	if first.wants || len(w.sessions()) > 0 || unbooked.waiting != "the event has ended" {
+		t.Fatalf("%d sessions are left, and the host was told %q", len(w.sessions()), unbooked.waiting)
 	}
 	dish.connect()
 	w.expectQuiet(time.Minute)
@@ -303,7 +307,7 @@ func TestUplinkProbesTakeTurns(t *testing.T) {
 	expect(dish)
 	dish.kill()
 	expect(d)
-	w.run(turnLength - 3*time.Second)
+	w.run(probes.TurnLength - 3*time.Second)
 	expect(b)
 
 	remote := w.add(protocol.RoleProbe)

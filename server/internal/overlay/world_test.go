@@ -10,6 +10,7 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/live"
+	"charms/server/internal/overlay/graph"
 )
 
 // A world runs an Overlay against model peers, in time of its own.
@@ -20,6 +21,8 @@ const (
 	// latency is each way between a peer and the server.
 	latency = 20 * time.Millisecond
 )
+
+var serverAddr = netip.MustParseAddr("203.0.113.1")
 
 var video = protocol.Media{Tracks: []protocol.Track{{Kind: "video", Formats: []protocol.Format{{PayloadType: 96, Encoding: "H264", ClockRate: 90000}}}}}
 
@@ -39,12 +42,15 @@ type world struct {
 	settleAt time.Time
 	// unchecked leaves the invariants to the test, for a crowd.
 	unchecked bool
+	// trace prints why each session ends.
+	trace bool
 
 	peers []*peer
 	// broken holds the pairs whose punches fail, whatever the table says.
 	broken  map[[2]*peer]bool
 	tunnels map[protocol.SessionID]bool
 	events  []live.Event
+	placed  map[live.LeafID]live.Placement
 	// opened counts the sessions that were announced.
 	opened int
 	// skew is how far the wall clock is ahead.
@@ -62,9 +68,9 @@ func (w *world) boot() {
 	for _, p := range w.peers {
 		members = append(members, p.Member)
 	}
-	w.tunnels = map[protocol.SessionID]bool{}
+	w.tunnels, w.placed = map[protocol.SessionID]bool{}, map[live.LeafID]live.Placement{}
 	w.o = New(w.now, Config{
-		UplinkShare: 0.8, PublicIPs: []netip.Addr{netip.MustParseAddr("203.0.113.1")},
+		UplinkShare: 0.8, PublicIPs: []netip.Addr{serverAddr},
 		ProbeAddrs: []netip.AddrPort{netip.MustParseAddrPort("203.0.113.1:3478")}, MaxProbeRate: 100 * mega, ProbeSlots: 2,
 		Rand: w.rand, Recorder: w, Wall: func(now time.Time) time.Time { return now.Add(w.skew) },
 	}, members, w)
@@ -147,7 +153,7 @@ func (w *world) Send(to protocol.NodeID, body protocol.Body) {
 	if !p.online {
 		w.t.Fatalf("%T was sent to %s, which is not connected", body, p.Name)
 	}
-	w.checkOrder(body)
+	w.checkOrder(to, body)
 	p.deliver(func() { p.receive(body) })
 }
 
@@ -165,121 +171,89 @@ func (w *world) OpenTunnel(id protocol.SessionID, _, _ protocol.NodeID) { w.tunn
 func (w *world) CloseTunnel(id protocol.SessionID)                      { delete(w.tunnels, id) }
 func (w *world) AdmitProbe(*protocol.MeasureGrant)                      {}
 
-func (w *world) SessionOpened(live.Session)                   {}
-func (w *world) SessionEnded(live.Session, time.Time, string) {}
-func (w *world) Sample(live.Sample)                           {}
-func (w *world) Measured(protocol.NodeID, protocol.Rate)      {}
-func (w *world) Event(e live.Event)                           { w.events = append(w.events, e) }
+func (w *world) Place(id live.LeafID, at live.Placement) { w.placed[id] = at }
+
+func (w *world) SessionOpened(live.Session)              {}
+func (w *world) Sample(live.Sample)                      {}
+func (w *world) Measured(protocol.NodeID, protocol.Rate) {}
+func (w *world) Event(e live.Event)                      { w.events = append(w.events, e) }
+
+func (w *world) SessionEnded(s live.Session, _ time.Time, reason string) {
+	if w.trace {
+		fmt.Println(w.now.Format("04:05.000"), s.RelayerName, "to", s.HostName, s.Role, "ends:", reason)
+	}
+}
 
 func (w *world) count(kind live.EventKind) int {
 	return len(slices.DeleteFunc(slices.Clone(w.events), func(e live.Event) bool { return e.Kind != kind }))
 }
 
 // checkOrder fails the test if a main is ordered from a relayer that has no room for it.
-func (w *world) checkOrder(body protocol.Body) {
-	var id protocol.SessionID
+func (w *world) checkOrder(to protocol.NodeID, body protocol.Body) {
+	var ids []protocol.SessionID
 	switch m := body.(type) {
 	case *protocol.Session:
 		if m.Side == protocol.SideHost {
 			w.opened++
 		}
 		if m.Role == protocol.Main {
-			id = m.ID
+			ids = append(ids, m.ID)
 		}
 	case *protocol.Assign:
-		id = m.Session
+		if m.Role == protocol.Main {
+			ids = append(ids, m.Session)
+		}
+	case *protocol.Shares:
+		for _, main := range m.Mains {
+			ids = append(ids, main.Session)
+		}
 	}
-	s := w.o.sessions[id]
-	if s == nil {
-		return
-	}
-	v := w.o.nodeView(s.relayer.node)
-	if v.MaxHosts > 0 && v.Hosts > v.MaxHosts || !s.local && v.Load > v.Capacity {
-		w.t.Fatalf("%s is given a main beyond its limits: %+v", v.Name, v)
+	for _, id := range ids {
+		s := w.o.matcher.keeper.Find(w.o.g.Node(to), id)
+		n, share := s.Relayer.Node, s.Host.Order().Of(s)
+		if len(ids) > 1 && !s.Relayer.Splits(s.Host) && share != s.Host.Mains().Of(s) {
+			w.t.Fatalf("%s is to send %s a share, which one of them does not know", n.Name, s.Host.Node.Name)
+		}
+		load, limit := n.Load(), n.Profile.MaxHosts
+		if share > s.Host.Mains().Of(s) && (limit > 0 && load.Hosts > limit || !s.Route.Local && load.Browsers == 0 && load.Rate > n.Budget()) {
+			w.t.Fatalf("%s is given a main beyond its limits: %+v", n.Name, load)
+		}
 	}
 }
 
-// check compares all that the overlay keeps up step by step with the same worked out afresh.
+// check holds the overlay to its invariants.
 func (w *world) check() {
 	w.t.Helper()
-	sessions := 0
-	for _, st := range w.o.streams {
-		opening := 0
-		for _, s := range st.seats.items {
-			sessions += len(s.ups)
-			if s.main == nil && s.next != nil {
-				opening++
-			}
-			if problem := w.problemOf(s); problem != "" {
-				w.t.Fatalf("%s: %s", s.node.Name, problem)
-			}
-		}
-		if opening != st.opening {
-			w.t.Fatalf("%d mains are opening, and %d are counted", opening, st.opening)
-		}
-		if s := findLoop(st.seats.items); s != nil {
-			w.t.Fatalf("a loop runs through %s", s.node.Name)
-		}
-	}
-	if sessions != len(w.o.sessions) {
-		w.t.Fatalf("seats hold %d sessions of %d", sessions, len(w.o.sessions))
+	if err := w.o.Check(); err != nil {
+		w.t.Fatalf("%v", err)
 	}
 	for id := range w.tunnels {
-		if s := w.o.sessions[id]; s == nil || !s.tunnel {
+		if s := w.session(id); s == nil || !s.Tunnel() {
 			w.t.Fatalf("a tunnel is open without a session of the last resort")
 		}
 	}
 }
 
-func (w *world) problemOf(s *seat) string {
-	var fed demand
-	groups := map[protocol.NodeID]demand{}
-	for _, down := range s.downs.items {
-		c := down.promise()
-		fed, groups[c.against] = fed.plus(c.fed), groups[c.against].plus(c.standby)
+// sessions lists all that the graph holds.
+func (w *world) sessions() (all []*graph.Session) {
+	for _, st := range w.o.g.Streams() {
+		for _, s := range st.Seats.Items() {
+			all = append(all, s.Ups()...)
+		}
 	}
-	depth := unrooted
-	if parent := s.parent(); s.source {
-		depth = 0
-	} else if parent != nil && parent.depth != unrooted {
-		depth = parent.depth + 1
-	}
-	switch reserve := (&load{standby: groups}).reserveWithout(promise{}); {
-	case fed != s.load.fed || reserve != s.load.reserve:
-		return fmt.Sprintf("it feeds %v with a reserve of %v, and %+v is booked", fed, reserve, s.load)
-	case depth != s.depth:
-		return fmt.Sprintf("its depth is %d, not %d", depth, s.depth)
-	case s.listed != s.listing(w.o.config.UplinkShare):
-		return fmt.Sprintf("it is listed as %v, not as %v", s.listed, s.listing(w.o.config.UplinkShare))
-	case len(s.ups) > maxUps:
-		return "it has too many sessions"
-	case s.main != nil && s.main.state != protocol.Active:
-		return "its main is not open"
-	case s.node.Revoked && len(s.ups)+s.downs.len() > 0:
-		return "it is revoked, and has sessions"
-	case w.o.nodes[s.node.ID] != s.node:
-		return "its node is forgotten"
-	}
-	return ""
+	return all
 }
 
-func findLoop(seats []*seat) *seat {
-	done := map[*seat]bool{} // false while its descendants are visited
-	var visit func(s *seat) bool
-	visit = func(s *seat) bool {
-		if finished, seen := done[s]; seen {
-			return !finished
+func (w *world) session(id protocol.SessionID) *graph.Session {
+	for _, s := range w.sessions() {
+		if s.ID == id {
+			return s
 		}
-		done[s] = false
-		loops := slices.ContainsFunc(s.downs.items, func(down *session) bool { return !down.fill && visit(down.host) })
-		done[s] = true
-		return loops
-	}
-	if i := slices.IndexFunc(seats, visit); i >= 0 {
-		return seats[i]
 	}
 	return nil
 }
+
+func (w *world) seat(p *peer) *graph.Seat { return w.o.g.Node(p.ID).Seat(lecture) }
 
 // expectTruth fails the test unless the picture shows the open sessions that living hosts hold.
 func (w *world) expectTruth() {
@@ -288,13 +262,13 @@ func (w *world) expectTruth() {
 	for _, p := range w.peers {
 		for _, l := range p.links {
 			if l.Side == protocol.SideHost && l.open && !p.dead {
-				held = append(held, fmt.Sprint(p.Name, l.PeerName, l == p.main))
+				held = append(held, fmt.Sprint(p.Name, l.PeerName, p.shareOf(l)))
 			}
 		}
 	}
 	for _, s := range w.o.Picture(w.now).Sessions {
 		if s.State == protocol.Active && !w.peer(s.Host).dead {
-			shown = append(shown, fmt.Sprint(s.HostName, s.RelayerName, s.Role == protocol.Main))
+			shown = append(shown, fmt.Sprint(s.HostName, s.RelayerName, s.Share))
 		}
 	}
 	slices.Sort(held)
