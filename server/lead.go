@@ -57,9 +57,11 @@ func (s *server) term(ctx context.Context, began func()) error {
 	}
 	s.refreshServers(ctx)
 
+	ctx, stepDown := context.WithCancelCause(ctx)
+	defer stepDown(nil)
 	var workers sync.WaitGroup
 	workers.Go(s.hub.Lead(ctx, members, endings))
-	workers.Go(func() { s.mirror.Run(ctx, s.hub.Snapshot) })
+	workers.Go(func() { stepDown(s.mirror.Run(ctx, s.hub.Snapshot)) })
 	workers.Go(func() { s.admin.Run(ctx) })
 	workers.Go(func() { s.monitor.Run(ctx, s.hub, s.admin) })
 	began()

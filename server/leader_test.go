@@ -1,17 +1,13 @@
 package server_test
 
 import (
-	"crypto/rand"
 	"database/sql"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
-	"net/url"
-	"os"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -20,35 +16,10 @@ import (
 
 	"charms/internal/control"
 	"charms/internal/netio"
-	"charms/internal/testenv"
+	"charms/internal/testenv/postgres"
 	"charms/protocol"
 	"charms/server"
 )
-
-// newSchema returns the URL of an empty schema, which is dropped after the test.
-func newSchema(t *testing.T) string {
-	base := os.Getenv("CHARMS_TEST_POSTGRES")
-	if base == "" {
-		testenv.Missing(t, "a PostgreSQL URL in CHARMS_TEST_POSTGRES")
-	}
-	db, schema := must(sql.Open("pgx", base)), "charms_test_"+strings.ToLower(rand.Text())
-	must(db.Exec("CREATE SCHEMA " + schema))
-	t.Cleanup(func() {
-		if _, err := db.Exec("DROP SCHEMA " + schema + " CASCADE"); err != nil {
-			t.Error(err)
-		}
-		_ = db.Close()
-	})
-	return withParameter(base, "search_path", schema)
-}
-
-func withParameter(base, name, value string) string {
-	u := must(url.Parse(base))
-	query := u.Query()
-	query.Set(name, value)
-	u.RawQuery = query.Encode()
-	return u.String()
-}
 
 // cable leads to the database until it is cut, and then drops all in silence.
 type cable struct {
@@ -77,7 +48,7 @@ func newCable(t *testing.T, database string) (*cable, string) {
 		}
 	}()
 	host, port, _ := net.SplitHostPort(c.listener.Addr().String())
-	return c, withParameter(withParameter(database, "host", host), "port", port)
+	return c, postgres.With(postgres.With(database, "host", host), "port", port)
 }
 
 func (c *cable) carry(to io.Writer, from io.Reader) {
@@ -101,7 +72,7 @@ func eventually(t *testing.T, what string, done func() bool) {
 
 func TestAnotherServerTakesOverFromALeaderThatIsCutOff(t *testing.T) {
 	t.Parallel()
-	database := newSchema(t)
+	database := postgres.Schema(t)
 	cable, throughCable := newCable(t, database)
 	serve := func(db string) running {
 		return start(t, server.Config{Data: t.TempDir(), DB: db, Bind: netip.MustParseAddr("127.0.0.1"), AnyPorts: true, NoLastResort: true})

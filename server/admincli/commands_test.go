@@ -130,7 +130,7 @@ func TestLectureDay(t *testing.T) {
 		stopped := make(chan struct{})
 		go func() {
 			defer close(stopped)
-			st.NewMirror().Run(t.Context(), func() *live.Picture {
+			_ = st.NewMirror().Run(t.Context(), func() *live.Picture {
 				return &live.Picture{
 					Nodes:   []live.Node{{ID: 2, Online: true, Uplink: 50e6, Addr: netip.MustParseAddr("192.0.2.9")}},
 					Streams: []live.Stream{{Name: "art", OnAir: true, Rate: 2e6, Hosts: 1, Media: protocol.Media{Title: "\x1b[2J<b>"}}},

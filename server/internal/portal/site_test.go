@@ -82,7 +82,7 @@ func (s *site) record(write func(live.Recorder)) {
 	write(mirror)
 	ctx, stop := context.WithCancel(s.t.Context())
 	stop()
-	mirror.Run(ctx, s.overlay.Snapshot)
+	check(mirror.Run(ctx, s.overlay.Snapshot))
 }
 
 type answer struct {

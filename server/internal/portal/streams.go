@@ -43,6 +43,7 @@ type streamView struct {
 	AllNames          bool
 	OtherView         string
 	Troubled, Exposed excerpt[tree.Node]
+	Broken            excerpt[live.Dish]
 	Waiting           excerpt[live.Waiting]
 	Feed              []entry
 }
@@ -70,6 +71,7 @@ func (p *portal) stream(v *visit) error {
 	}
 	view.Wide, view.Every = true, refreshTree
 	view.Stream, _ = liveStream(picture, name)
+	view.Broken = firstOf(view.Stream.Dishes, maxNamed, func(d live.Dish) bool { return d.Fault != "" })
 	drawn := tree.Nearest(nodes, maxDrawn)
 	view.Tree, view.Outline = tree.Layout(drawn, view.AllNames), tree.Outline(drawn)
 	view.LeftOut = len(nodes) - len(view.Tree.Boxes)

@@ -157,7 +157,7 @@ func upload(ctx context.Context, path, url string) error {
 		return err
 	}
 	defer source.close()
-	target, err := openPostgres(url)
+	target, err := openPostgres(ctx, url)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"charms/internal/testenv"
+	"charms/internal/testenv/postgres"
 )
 
 func manual() string {
@@ -74,7 +75,7 @@ func TestManualsQuestions(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store, o Options) {
 		fillSample(t, s)
 		if s.postgres() {
-			o.URL = withParameter(o.URL, "timezone", "UTC")
+			o.URL = postgres.With(o.URL, "timezone", "UTC")
 			s = open(t, o)
 		}
 		for i, query := range questions(t, s.postgres()) {

@@ -56,6 +56,8 @@ func (d *database) explain(err error) error {
 		return fail(ErrDiskFull, "cannot write to %s, whose disk is full or failing (%v): free some space; what was saved before is intact", d.name, err)
 	case errors.Is(kind, ErrDamaged):
 		return d.damaged(err.Error())
+	case errors.Is(kind, errNotPrimary):
+		return fail(ErrNoAnswer, "%s has no primary that takes writes just now, only a standby or a former primary: start or promote one, and list it in --db", d.name)
 	case errors.Is(kind, ErrNoAnswer):
 		return fail(ErrNoAnswer, "cannot reach %s (%s): check that PostgreSQL runs, and the host, database, user and password in --db", d.name, lastLine(err))
 	case errors.Is(kind, errNoSchema):
@@ -98,6 +100,9 @@ func classify(err error) error {
 			return errNoAccess
 		}
 	}
+	if errors.Is(err, errNotPrimary) || errors.Is(err, errSuperseded) {
+		return errNotPrimary
+	}
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		return ErrNoAnswer
 	}
@@ -105,6 +110,8 @@ func classify(err error) error {
 		switch {
 		case strings.HasPrefix(e.Code, "57P"): // the server has ended the session, as when it stops
 			return ErrNoAnswer
+		case e.Code == "25006": // read_only_sql_transaction
+			return errNotPrimary
 		case e.Code == "42501": // insufficient_privilege
 			return errNoSchema
 		case e.Code == "55P03", e.Code == "40P01": // lock_not_available, deadlock_detected

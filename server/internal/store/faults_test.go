@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"charms/internal/testenv/postgres"
 	"charms/protocol"
 	"charms/server/internal/live"
 )
@@ -37,7 +38,7 @@ func TestConfirmedWritesWaitForTheDisk(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *Store, o Options) {
 		query, want := "PRAGMA synchronous", "2"
 		if s.postgres() {
-			o.URL = withParameter(o.URL, "synchronous_commit", "on")
+			o.URL = postgres.With(o.URL, "synchronous_commit", "on")
 			s, query, want = open(t, o), "SHOW synchronous_commit", "on"
 		}
 		newTerm(s, 1).show(t, live.Picture{}) // does not wait, on the same connection
@@ -69,7 +70,7 @@ func TestNewerAndForeignDataIsRefused(t *testing.T) {
 
 		var db *database
 		if o.URL != "" {
-			db = must(openPostgres(o.URL))
+			db = must(openPostgres(t.Context(), o.URL))
 		} else {
 			db = must(openSQLite(o.Dir, false))
 		}
@@ -174,7 +175,7 @@ func TestPostgresMistakesAreExplained(t *testing.T) {
 		{"dbname", "charms_test_missing", ErrNoAnswer, "charms_test_missing"},
 		{"search_path", "charms_test_missing", errNoSchema, "CREATE SCHEMA"},
 	} {
-		_, err := Open(t.Context(), Options{URL: withParameter(base, c.parameter, c.value), Create: true})
+		_, err := Open(t.Context(), Options{URL: postgres.With(base, c.parameter, c.value), Create: true})
 		if refused(t, err, c.kind, c.words); strings.Contains(fmt.Sprint(err), "\n") {
 			t.Errorf("%q is more than one line", err)
 		}
@@ -187,7 +188,7 @@ const victimVariable = "STORE_TEST_VICTIM"
 // beVictim confirms changes on standard output as fast as it can.
 func beVictim(t *testing.T, dir, url string) {
 	s := open(t, Options{Dir: dir, URL: url, Create: true})
-	go s.NewMirror().Run(t.Context(), func() *live.Picture { p := samplePicture(); return &p })
+	go func() { _ = s.NewMirror().Run(t.Context(), func() *live.Picture { p := samplePicture(); return &p }) }()
 	for range 4 {
 		go func() {
 			for {

@@ -1,20 +1,17 @@
 package store
 
 import (
-	"crypto/rand"
 	"database/sql"
 	"errors"
 	"fmt"
 	"net/netip"
-	"net/url"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
-	"charms/internal/testenv"
+	"charms/internal/testenv/postgres"
 	"charms/protocol"
 	"charms/server/internal/live"
 )
@@ -27,28 +24,7 @@ func sqliteOptions(t testing.TB) Options { return Options{Dir: t.TempDir(), Crea
 
 // postgresOptions name a new schema, which is dropped after the test.
 func postgresOptions(t testing.TB) Options {
-	base := os.Getenv("CHARMS_TEST_POSTGRES")
-	if base == "" {
-		testenv.Missing(t, "a PostgreSQL URL in CHARMS_TEST_POSTGRES")
-	}
-	db := must(openPostgres(base))
-	schema := "charms_test_" + strings.ToLower(rand.Text())
-	must(db.writer.Exec("CREATE SCHEMA " + schema))
-	t.Cleanup(func() {
-		if _, err := db.writer.Exec("DROP SCHEMA " + schema + " CASCADE"); err != nil {
-			t.Error(err)
-		}
-		db.close()
-	})
-	return Options{Dir: t.TempDir(), URL: withParameter(base, "search_path", schema), Create: true}
-}
-
-func withParameter(base, name, value string) string {
-	u := must(url.Parse(base))
-	query := u.Query()
-	query.Set(name, value)
-	u.RawQuery = query.Encode()
-	return u.String()
+	return Options{Dir: t.TempDir(), URL: postgres.Schema(t), Create: true}
 }
 
 var engines = map[string]func(testing.TB) Options{"sqlite": sqliteOptions, "postgres": postgresOptions}

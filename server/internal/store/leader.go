@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"time"
@@ -29,7 +31,10 @@ const (
 	leaseMargin = 250 * time.Millisecond
 )
 
-var errLeadLost = errors.New("the database stopped answering, so another server may lead")
+var (
+	errLeadLost = errors.New("the lock on the database is no longer sure, so another server may lead")
+	errPooled   = errors.New("a pooler hands this connection from session to session, which breaks the leader's lock: set PgBouncer's pool_mode to session")
+)
 
 // Lead waits until this server may decide, and returns a context that ends
 // when it no longer may; context.Cause then says why. Calling resign, or ending
@@ -39,16 +44,16 @@ func (s *Store) Lead(ctx context.Context) (leading context.Context, resign func(
 		leading, resign = context.WithCancel(ctx)
 		return leading, resign, nil
 	}
-	for warned := false; ; {
+	for warned := ""; ; {
 		leading, resign, err := s.tryToLead(ctx)
 		switch {
 		case err == nil:
 			return leading, resign, nil
 		case ctx.Err() != nil:
 			return nil, nil, ctx.Err()
-		case !warned:
-			s.log.Warn("cannot reach the database to ask for the lead; trying again", "error", s.explain(err))
-			warned = true
+		case warned != s.explain(err).Error():
+			warned = s.explain(err).Error()
+			s.log.Warn("cannot ask the database for the lead; trying again", "error", warned)
 		}
 		if err := when.Sleep(ctx, heartbeatEvery); err != nil {
 			return nil, nil, err
@@ -57,23 +62,16 @@ func (s *Store) Lead(ctx context.Context) (leading context.Context, resign func(
 }
 
 func (s *Store) tryToLead(ctx context.Context) (context.Context, func(), error) {
-	config, err := postgresConfig(s.url)
-	if err != nil {
+	l := lease{primaries: s.primaries, mark: rand.Text()}
+	config := withSettings(s.primaries.config, map[string]string{"idle_session_timeout": milliseconds(leaseTimeout), "charms.lease": l.mark})
+	config.ValidateConnect = s.primaries.admit
+	var err error
+	if l.conn, err = pgx.ConnectConfig(ctx, config); err != nil {
 		return nil, nil, err
 	}
-	config.RuntimeParams["idle_session_timeout"] = milliseconds(leaseTimeout)
-	conn, err := pgx.ConnectConfig(ctx, config)
+	asked, err := l.await(ctx)
 	if err != nil {
-		return nil, nil, err
-	}
-	hangUp := func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), heartbeatEvery)
-		defer cancel()
-		_ = conn.Close(ctx) // the session times out if this does not arrive
-	}
-	asked, err := awaitLock(ctx, conn)
-	if err != nil {
-		hangUp()
+		hangUp(ctx, l.conn.PgConn())
 		return nil, nil, err
 	}
 
@@ -81,27 +79,48 @@ func (s *Store) tryToLead(ctx context.Context) (context.Context, func(), error) 
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		end(keepLease(leading, conn, asked))
-		hangUp()
+		end(l.keep(leading, asked))
+		hangUp(ctx, l.conn.PgConn())
 	}()
 	resign := func() { end(nil); <-done }
 	if err = when.Sleep(leading, leaseValid+leaseMargin); err == nil {
 		err = s.skipChanges(leading)
 	}
 	if err != nil {
+		err = cmp.Or(context.Cause(leading), err)
 		resign()
 		return nil, nil, err
 	}
 	return leading, resign, nil
 }
 
-// awaitLock returns when it sent the request that won the lock.
-func awaitLock(ctx context.Context, conn *pgx.Conn) (time.Time, error) {
+// lease is the connection that asks for the lock, and holds it.
+type lease struct {
+	conn      *pgx.Conn
+	primaries *primaries
+	// mark is set in its session, and shows whether a pooler has swapped that for another.
+	mark string
+}
+
+// ask evaluates a condition, and fails unless the session is still this one and on the newest primary.
+func (l lease) ask(ctx context.Context, condition string) (holds bool, err error) {
+	var timeline, mark string
+	err = l.conn.QueryRow(ctx, "SELECT "+condition+", "+timelineQuery+", coalesce(current_setting('charms.lease', true), '')", pgx.QueryExecModeSimpleProtocol).Scan(&holds, &timeline, &mark)
+	if err != nil {
+		return false, err
+	}
+	if mark != l.mark {
+		return false, errPooled
+	}
+	return holds, l.primaries.judge(l.conn.PgConn(), timeline)
+}
+
+// await returns when it sent the request that won the lock.
+func (l lease) await(ctx context.Context) (time.Time, error) {
 	for {
-		var won bool
 		asked := time.Now()
 		attempt, cancel := context.WithTimeout(ctx, leaseValid)
-		err := conn.QueryRow(attempt, "SELECT pg_try_advisory_lock("+lockLead+")").Scan(&won)
+		won, err := l.ask(attempt, "pg_try_advisory_lock("+lockLead+")")
 		cancel()
 		if err != nil || won {
 			return asked, err
@@ -112,14 +131,14 @@ func awaitLock(ctx context.Context, conn *pgx.Conn) (time.Time, error) {
 	}
 }
 
-// keepLease returns once the lease, last renewed at the given time, is over.
-func keepLease(ctx context.Context, conn *pgx.Conn, renewed time.Time) error {
+// keep returns once the lease, last renewed at the given time, is over.
+func (l lease) keep(ctx context.Context, renewed time.Time) error {
 	for {
-		lease, cancel := context.WithDeadline(ctx, renewed.Add(leaseValid))
-		err := when.Sleep(lease, heartbeatEvery)
+		valid, cancel := context.WithDeadline(ctx, renewed.Add(leaseValid))
+		err := when.Sleep(valid, heartbeatEvery)
 		if err == nil {
 			renewed = time.Now()
-			err = conn.Ping(lease)
+			_, err = l.ask(valid, "true")
 		}
 		cancel()
 		if err != nil {

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"charms/internal/testenv/postgres"
 )
 
 func TestSQLiteAlwaysLeads(t *testing.T) {
@@ -58,7 +60,7 @@ func (c *cable) connect(t *testing.T, url string) string {
 		}
 	}()
 	port := netip.MustParseAddrPort(listener.Addr().String()).Port()
-	return withParameter(withParameter(url, "host", "127.0.0.1"), "port", strconv.Itoa(int(port)))
+	return postgres.With(postgres.With(url, "host", "127.0.0.1"), "port", strconv.Itoa(int(port)))
 }
 
 // The lease runs on PostgreSQL's clock, so this takes real time.
@@ -71,7 +73,7 @@ func TestNeverTwoLeaders(t *testing.T) {
 			second := open(t, o)
 			var c cable
 			tag := string(newSecret())
-			first := open(t, Options{URL: withParameter(c.connect(t, o.URL), "application_name", tag)})
+			first := open(t, Options{URL: postgres.With(c.connect(t, o.URL), "application_name", tag)})
 			led, resignFirst, err := first.Lead(t.Context())
 			ok(t, err)
 			defer resignFirst()

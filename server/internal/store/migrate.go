@@ -91,9 +91,11 @@ func (d *database) version(ctx context.Context) (int64, error) {
 	return version, nil
 }
 
-func (d *database) migrate(ctx context.Context) error {
+func (d *database) migrate(ctx context.Context) error { return d.migrateTo(ctx, schemaVersion) }
+
+func (d *database) migrateTo(ctx context.Context, last int64) error {
 	var steps []*goose.Migration
-	for version := int64(1); version <= schemaVersion; version++ {
+	for version := int64(1); version <= last; version++ {
 		steps = append(steps, goose.NewGoMigration(version, &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
 			script, err := d.script(version)
 			if err == nil {

@@ -47,10 +47,14 @@ func (s *Store) NewMirror() *Mirror {
 // Run keeps the views true to snapshot, writes history and prunes it, until ctx
 // ends. It empties the live views first and last. Run it while this server
 // leads, and let it return before the store is closed. It may be run again.
-func (m *Mirror) Run(ctx context.Context, snapshot func() *live.Picture) {
+//
+// It returns early, with an error, if another server has taken a shared database over. This one must then stop leading.
+func (m *Mirror) Run(ctx context.Context, snapshot func() *live.Picture) error {
 	var tidier sync.WaitGroup
-	tidier.Go(func() { m.store.keepTidy(ctx) })
 	defer tidier.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	tidier.Go(func() { m.store.keepTidy(ctx) })
 
 	t := &term{Mirror: m, id: rand.Int64()}
 	trouble := trouble{log: m.store.log, what: "updating the views and history"}
@@ -58,13 +62,16 @@ func (m *Mirror) Run(ctx context.Context, snapshot func() *live.Picture) {
 	defer ticker.Stop()
 	for ctx.Err() == nil {
 		err := t.flush(ctx, snapshot(), true)
+		if errors.Is(err, errDeposed) && m.store.postgres() {
+			return err
+		}
 		if ctx.Err() == nil {
 			trouble.note(err)
 		}
 		next := ticker.C
 		switch {
 		case errors.Is(err, errDeposed):
-			// If ctx outlasts a lease, the claim was that of a former leader, come late.
+			// On SQLite no other server can run, so the claim was that of a former one, come late.
 			next, t.claimed = time.After(leaseTimeout), false
 		case err != nil && !errors.Is(err, ErrBusy):
 			next = time.After(mirrorRetry)
@@ -79,6 +86,7 @@ func (m *Mirror) Run(ctx context.Context, snapshot func() *live.Picture) {
 	if err := t.flush(parting, &live.Picture{}, false); err != nil && !errors.Is(err, errDeposed) {
 		m.store.log.Warn("the last seconds of history were not saved", "error", err)
 	}
+	return nil
 }
 
 // term is one Run: a spell in which this server owns the live tables.

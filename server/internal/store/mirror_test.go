@@ -189,7 +189,7 @@ func TestLocksInAShellStallNothing(t *testing.T) {
 		m := s.NewMirror()
 		ctx, stop := context.WithCancel(t.Context())
 		var mirror sync.WaitGroup
-		mirror.Go(func() { m.Run(ctx, picture.Load) })
+		mirror.Go(func() { _ = m.Run(ctx, picture.Load) })
 
 		shell := must(openSQLite(o.Dir, false))
 		defer shell.close()

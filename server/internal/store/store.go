@@ -67,13 +67,13 @@ type Store struct {
 type database struct {
 	// name tells a person which database this is, and holds no password.
 	name string
-	// url is empty for SQLite.
-	url string
+	// primaries is nil for SQLite.
+	primaries *primaries
 	// On SQLite, writer has a single connection. On PostgreSQL the two are one pool.
 	reader, writer *sql.DB
 }
 
-func (d *database) postgres() bool { return d.url != "" }
+func (d *database) postgres() bool { return d.primaries != nil }
 
 func (d *database) close() error {
 	return errors.Join(d.reader.Close(), d.writer.Close())
@@ -84,7 +84,7 @@ func Open(ctx context.Context, o Options) (*Store, error) {
 	var db *database
 	var err error
 	if o.URL != "" {
-		db, err = openPostgres(o.URL)
+		db, err = openPostgres(ctx, o.URL)
 	} else {
 		db, err = openSQLite(o.Dir, o.Create)
 	}
@@ -114,6 +114,9 @@ func Open(ctx context.Context, o Options) (*Store, error) {
 	}
 	s.life, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.workers.Go(s.commitJobs)
+	if db.postgres() && db.primaries.several() {
+		s.workers.Go(func() { db.primaries.watch(s.life) })
+	}
 	return s, nil
 }
 
