@@ -112,8 +112,12 @@ func (n library) Status(name protocol.StreamName) stream.Status {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	in := cmp.Or(n.streams[name], &interest{})
+	health := s.Health
+	if in.verdict.Fault != "" && (health == protocol.Healthy || health == protocol.Repairing) {
+		health = protocol.Degraded
+	}
 	return stream.Status{
-		Health: s.Health, Words: n.words(in, &s), CutOff: n.conn == nil || in.refusal != nil, Main: s.Main, Backup: s.Backup,
+		Health: health, Words: n.words(in, &s), CutOff: n.conn == nil || in.refusal != nil, Main: s.Main, Backup: s.Backup,
 		Rate: s.Rate, RTT: s.RTT, Repaired: s.Total.Repaired, Lost: s.Total.Unrepaired,
 	}
 }
