@@ -49,7 +49,7 @@ export class Edge {
     const opening = at - this.#since < WINDOW;
     // An opening burst or the end of an outage is skipped; a little is made up by playing faster or slower.
     const far = spare > (this.thinned ? 2 : 0.7) || level - this.#margin > (opening ? 0.6 : 3);
-    if (video.currentTime < start - 0.1 || (far && !video.seeking)) this.#skip(start, end);
+    if (far && !video.seeking) this.#skip(start, end);
     else if (spare > 0.1) video.playbackRate = spare > 0.25 ? 1.2 : 1.08;
     else if (spare < -0.25 && level < this.#margin) video.playbackRate = 0.9;
     else if (spare < 0.02 && (video.playbackRate > 1 || level > this.#margin)) video.playbackRate = 1;

@@ -8,6 +8,8 @@ const MAX_QUEUE = 64 << 20; // bytes
 const MAX_APPEND = 1 << 20; // bytes; a seek shows its picture before all that follows is parsed
 const KEPT = 120; // behind the position, for going back without a recording
 const EVICT_STEP = 15;
+const LEAST_RANGE = 0.3;
+const MAX_FRUITLESS = 4; // longer than sound is sent without its pictures
 
 export class Period {
   header;
@@ -21,6 +23,8 @@ export class Period {
   #marks = []; // the keyframes held, as {name, time}
   #takeover = null; // {until, at}: once the new feed has passed until, decoding starts anew at at
   #kept = KEPT;
+  #grown = { end: null, at: 0 }; // as of the last append
+  #fruitless = 0; // for how long data has come without moving that end
 
   // A period takes data at once, and keeps it until it is attached.
   constructor(header) {
@@ -44,7 +48,7 @@ export class Period {
       } catch {
         return fail();
       }
-      for (const buffer of this.#buffers) on(buffer, "updateend", () => { this.#work(); grown(); });
+      for (const buffer of this.#buffers) on(buffer, "updateend", () => { this.#noteAppend(); this.#work(); grown(); });
       this.#work();
     });
     on(video, "error", fail);
@@ -61,7 +65,20 @@ export class Period {
   get ranges() {
     const held = this.#video.buffered;
     if (this.#takeover || this.#video.readyState < this.#video.HAVE_METADATA) return [];
-    return Array.from({ length: held.length }, (_, i) => [held.start(i), held.end(i)]);
+    const all = Array.from({ length: held.length }, (_, i) => [held.start(i), held.end(i)]);
+    // Firefox shows a picture as a range of its own until the B-frames before it have come.
+    return all.filter(([start, end], i) => i === 0 || end - start > LEAST_RANGE);
+  }
+
+  // ignored reports whether the browser takes data and has nothing more to play for it, as Chromium does without a true keyframe.
+  get ignored() {
+    return this.#fruitless > MAX_FRUITLESS;
+  }
+
+  #noteAppend() {
+    const at = performance.now() / 1000, { end } = this.#grown;
+    this.#fruitless = this.#end === end ? this.#fruitless + Math.min(at - this.#grown.at, 0.25) : 0;
+    this.#grown = { end: this.#end, at };
   }
 
   get settled() {

@@ -15,6 +15,7 @@ import { Trouble } from "./trouble.js";
 const LIVE = "live", BEHIND = "behind", REPLAY = "replay";
 const MOST_BEHIND = 60; // further than this, a recording holds the place instead of the browser
 const MOST_BEHIND_ALONE = 180; // without a recording; a browser holds about 150 MB
+const HOLE_NEAR = 0.2; // browsers stop this far before a hole, which is then stepped over
 const CAUGHT_UP = 1.5, CAUGHT_UP_REPLAY = 4; // a recording is about a second behind its stream
 
 // What the peer sends only when asked, by the type that shows that this browser plays it.
@@ -93,6 +94,7 @@ export class Player {
   get isLive() { return this.#state === LIVE; }
   get #endsLive() { return this.#state !== REPLAY || Boolean(this.recording?.live); } // the time bar does
   get ended() { return this.#state === REPLAY && this.video.ended && this.#placed && this.#periods.length === 1; }
+  get ignored() { return Boolean(this.#periods[0]?.ignored); }
   get #ranges() { return this.#periods[0]?.ranges ?? []; }
 
   // behind is how much the browser holds ahead of the position.
@@ -248,8 +250,10 @@ export class Player {
   #steer() {
     const video = this.video, ranges = this.#ranges;
     if (!ranges.length) return;
-    if (!this.#placed) this.#place(ranges);
-    else if (!this.isLive) this.#playBehind(ranges);
+    if (!this.#placed) return this.#place(ranges);
+    const next = ranges.find(([, end]) => end > video.currentTime + HOLE_NEAR);
+    if (next && next[0] > video.currentTime && !video.paused) video.currentTime = next[0];
+    if (!this.isLive) this.#playBehind();
     else if (!video.paused) this.#edge.steer(...ranges.at(-1));
   }
 
@@ -269,12 +273,9 @@ export class Player {
     this.#start();
   }
 
-  #playBehind(ranges) {
+  #playBehind() {
     const video = this.video, behind = this.behind;
     if (video.playbackRate !== this.speed) video.playbackRate = this.speed;
-    // A hole is stepped over, and so is a place beyond the end of a period.
-    const next = ranges.find(([, end]) => end > video.currentTime + 0.3);
-    if (next && next[0] > video.currentTime && !this.paused) video.currentTime = next[0];
     if (this.#state === REPLAY) {
       if (this.#endsLive && !this.paused && this.length - this.position < (this.speed > 1 ? CAUGHT_UP_REPLAY : 0)) this.goLive();
     } else if (!this.paused && behind < (this.speed > 1 ? CAUGHT_UP : 0.3)) {

@@ -26,7 +26,7 @@ export class Trouble {
     const { video, tracks } = this.#player;
     if (video.currentTime !== this.#lastTime && video.readyState >= video.HAVE_CURRENT_DATA) this.#movedAt = performance.now();
     this.#lastTime = video.currentTime;
-    const undecodable = this.#errors >= MAX_ERRORS || Boolean(this.refused);
+    const undecodable = this.#errors >= MAX_ERRORS || Boolean(this.refused) || this.#player.ignored;
 
     const curtain = document.getElementById("curtain"), text = this.#curtain(undecodable);
     setText(curtain, text);

@@ -1,6 +1,8 @@
 package frames
 
 import (
+	"slices"
+
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 
 	"charms/peer/internal/play/bitio"
@@ -133,6 +135,20 @@ func (a *sounds) addLATM(data []byte, configInside bool) {
 			a.add(r.Bytes(size))
 		}
 	}
+}
+
+// AppendADTS appends the header that a frame of AAC has in MPEG-TS.
+func (f *Format) AppendADTS(data []byte, frameSize int) []byte {
+	const headSize = 7
+	rate := max(0, slices.IndexFunc(aacRates[:], func(rate int) bool { return rate <= f.Rate }))
+	var w bitio.Writer
+	w.Bits(0xfff1, 16) // MPEG-4, without a checksum
+	w.Bits(int(f.Config.Type)-1, 2)
+	w.Bits(rate, 4)
+	w.Bits(int(f.Config.ChannelConfig)&7, 1+3)
+	w.Bits(headSize+frameSize, 4+13)
+	w.Bits(0x7ff<<2, 11+2) // a variable rate, and one frame
+	return append(data, w.Data...)
 }
 
 // aacLayouts lists the syntactic elements of each channel configuration: 0 is

@@ -22,7 +22,7 @@ const (
 	// idleTimeout is several reloads of a playlist with the longest usual segments.
 	idleTimeout = 30 * time.Second
 	// patience is longer than a repair takes. After it, a break is filled as it goes on, so that the playlist does not stand still.
-	patience = time.Second
+	patience = 800 * time.Millisecond
 	// maxStreams bounds the memory for segments.
 	maxStreams = 16
 )

@@ -35,10 +35,10 @@ func TestPlaylistSlidesMarksARestartAndLetsGo(t *testing.T) {
 			return string(text)
 		}
 		go r.Play(t.Context(), library.Publish("lecture", r.Media))
-		if text := playlist(); strings.Count(text, "#EXTINF:1.000,") != minListed {
+		if text := playlist(); strings.Count(text, "#EXTINF:1.000,") != 4 {
 			t.Errorf("the first playlist is\n%s", text)
 		}
-		time.Sleep(11 * time.Second)
+		time.Sleep(9 * time.Second)
 		s := library.Publish("lecture", r.Media)
 		time.Sleep(time.Second)
 		playtest.Clip(2500*time.Millisecond, 2).Play(t.Context(), s)

@@ -18,6 +18,8 @@ const (
 	minSegment, maxSegment = 900 * time.Millisecond, target + 50*time.Millisecond
 	// minListed is the fewest segments that Chromium takes for a live stream.
 	minListed = 3
+	// firstListed is what the first viewer waits for, and then has in hand against a fade.
+	firstListed = 2*target - 100*time.Millisecond
 	// listedFor is the least that a playlist holds once it slides. A segment that
 	// has left it is kept for its own duration and a playlist's (6.2.2).
 	listedFor = 3 * target
@@ -102,7 +104,7 @@ func (w *window) cut() {
 	for len(w.segments) > minListed && w.isSpare() {
 		w.segments[0], w.segments, w.listed = segment{}, w.segments[1:], max(0, w.listed-1)
 	}
-	if len(w.segments) >= minListed {
+	if len(w.segments) >= minListed && length(w.segments) >= firstListed {
 		w.setReady()
 	}
 }

@@ -44,12 +44,15 @@ type Unpacker struct {
 
 	rtp        rtp.Packet
 	rest, done []byte
+	counters   counters
 	locked     bool // the next byte should start a packet
 }
 
 // Unpack returns the whole packets that a datagram completes, with the null packets
 // that the dish took out. They are valid until the next call.
-func (u *Unpacker) Unpack(p stream.Packet) []byte {
+func (u *Unpacker) Unpack(p stream.Packet) []byte { return u.counters.close(u.find(p), p) }
+
+func (u *Unpacker) find(p stream.Packet) []byte {
 	data := p.Data
 	if !u.Bare {
 		if u.rtp.Unmarshal(data) != nil {

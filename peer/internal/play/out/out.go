@@ -5,6 +5,7 @@ package out
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -13,9 +14,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"charms/internal/contain"
 	"charms/internal/netio"
 	"charms/internal/when"
 	"charms/peer/internal/play"
+	"charms/peer/internal/play/push"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -32,9 +35,11 @@ const (
 // Config sets up an Output. It needs a URL or an SDPFile.
 type Config struct {
 	// URL is rtp://IP:PORT, or udp://IP:PORT for bare TS. Without it, free
-	// ports on loopback are taken.
+	// ports on loopback are taken. An srt:// or rtmp:// address is a server to push to.
 	URL     string
 	SDPFile string
+	// Delay, if set, is how long after it was due each packet is sent.
+	Delay time.Duration
 	// Interface and TTL apply to a multicast group. They default to the
 	// system's route and to 1.
 	Interface string
@@ -50,7 +55,9 @@ type Output struct {
 	ttl     int
 	network netio.Network
 	log     *slog.Logger
-	socket  netio.PacketConn
+	socket  netio.PacketConn // nil with a server
+	server  push.Target
+	delay   time.Duration
 
 	ports     atomic.Int32               // how many are in use, from the target's upward
 	ownSource atomic.Pointer[netip.Addr] // the last address found to be this machine's
@@ -60,16 +67,26 @@ type Output struct {
 
 // New checks the configuration and opens the socket.
 func New(config Config) (*Output, error) {
-	o := &Output{sdpFile: config.SDPFile, ttl: cmp.Or(config.TTL, 1), network: config.Network, log: cmp.Or(config.Log, slog.Default())}
+	o := &Output{sdpFile: config.SDPFile, delay: config.Delay, ttl: cmp.Or(config.TTL, 1), network: config.Network, log: cmp.Or(config.Log, slog.Default())}
 	if o.network == nil {
 		o.network = netio.System()
 	}
 	if o.ttl < 1 || o.ttl > 255 {
 		return nil, fmt.Errorf("the output's TTL is %d: give 1 for this LAN alone, or up to 255 to cross routers", o.ttl)
 	}
+	if o.delay < 0 || o.delay > maxDelay {
+		return nil, fmt.Errorf("the output's delay is %v: give up to %v, such as 400ms", o.delay, maxDelay)
+	}
 	err := checkFile(config.SDPFile)
 	if err != nil {
 		return nil, err
+	}
+	if push.Takes(config.URL) {
+		if config.SDPFile != "" {
+			return nil, errors.New("an SDP file describes only an rtp:// or udp:// output: leave out --sdp-out")
+		}
+		o.server, err = push.Open(config.URL, o.network, o.log)
+		return o, err
 	}
 	if config.URL != "" {
 		o.target, err = parseTarget(config.URL)
@@ -87,7 +104,11 @@ func New(config Config) (*Output, error) {
 }
 
 // Close releases the socket. Run does so too when it returns.
-func (o *Output) Close() { _ = o.socket.Close() }
+func (o *Output) Close() {
+	if o.socket != nil {
+		_ = o.socket.Close()
+	}
+}
 
 // Destinations lists where datagrams go. Until the stream is known it assumes two tracks.
 func (o *Output) Destinations() []netip.AddrPort {
@@ -103,7 +124,7 @@ func (o *Output) Destinations() []netip.AddrPort {
 func (o *Output) Own(from, to netip.AddrPort) bool {
 	source, address := from.Addr().Unmap().WithZone(""), to.Addr().Unmap().WithZone("")
 	offset := int(to.Port()) - int(o.to.Port())
-	if from.Port() != o.socket.LocalAddr().Port() || offset < 0 || offset >= int(o.ports.Load()) ||
+	if o.socket == nil || from.Port() != o.socket.LocalAddr().Port() || offset < 0 || offset >= int(o.ports.Load()) ||
 		address.IsValid() && !address.IsUnspecified() && address != o.to.Addr().WithZone("") {
 		return false
 	}
@@ -127,7 +148,17 @@ func (o *Output) isLocal(address netip.Addr) bool {
 func (o *Output) Run(ctx context.Context, library stream.Library, name protocol.StreamName) error {
 	defer o.Close()
 	for ctx.Err() == nil {
-		err := play.Follow(ctx, library, name, stream.LiveEdge, func(r stream.Reader) error { return o.follow(ctx, r, name) })
+		err := contain.Run(o.log, "the output", func() error {
+			return play.Follow(ctx, library, name, stream.LiveEdge, func(reader stream.Reader) error {
+				if o.delay > 0 {
+					reader = &delayed{Reader: reader, delay: o.delay}
+				}
+				if o.server != nil {
+					return o.push(ctx, reader, name)
+				}
+				return o.follow(ctx, reader, name)
+			})
+		})
 		if ctx.Err() == nil {
 			o.complain("cannot read the stream for the output; trying again", err)
 			_ = when.Sleep(ctx, retryDelay)
@@ -136,16 +167,39 @@ func (o *Output) Run(ctx context.Context, library stream.Library, name protocol.
 	return nil
 }
 
+// push keeps a server fed until the stream ends.
+func (o *Output) push(ctx context.Context, reader stream.Reader, name protocol.StreamName) error {
+	for {
+		switch err := o.server.Send(ctx, reader); {
+		case errors.Is(err, push.ErrCodec):
+			return o.refuse(ctx, reader, name, err)
+		case errors.Is(err, stream.ErrEnded) || ctx.Err() != nil:
+			return err
+		default:
+			o.complain("cannot send to the output's server; trying again", err)
+		}
+		if err := when.Sleep(ctx, retryDelay); err != nil {
+			return err
+		}
+	}
+}
+
+// refuse says once why a stream cannot be sent, and waits for its end.
+func (o *Output) refuse(ctx context.Context, reader stream.Reader, name protocol.StreamName, reason error) error {
+	o.log.Error("nothing is sent to the output", "stream", name, "reason", reason)
+	for {
+		if _, err := reader.Read(ctx); err != nil {
+			return err
+		}
+	}
+}
+
 func (o *Output) follow(ctx context.Context, reader stream.Reader, name protocol.StreamName) error {
 	media := reader.Media()
 	o.ports.Store(int32(o.portsFor(len(media.Tracks))))
 	pack, err := o.newPacker(reader, media)
 	if err != nil {
-		o.log.Error("nothing is sent to the output", "stream", name, "reason", err)
-		for err = nil; err == nil; {
-			_, err = reader.Read(ctx)
-		}
-		return err
+		return o.refuse(ctx, reader, name, err)
 	}
 	o.log.Info("sending the stream to the output", "stream", name, "to", o.to)
 	described, checked := o.describe(media), time.Now()
@@ -183,6 +237,10 @@ func (o *Output) send(q *queue) {
 func (o *Output) complain(what string, err error) {
 	if o.complained.IsZero() || time.Since(o.complained) >= complainEvery {
 		o.complained = time.Now()
-		o.log.Warn(what, "to", o.to, "error", err)
+		to := fmt.Stringer(o.to)
+		if o.server != nil {
+			to = o.server
+		}
+		o.log.Warn(what, "to", to.String(), "error", err)
 	}
 }

@@ -175,16 +175,23 @@ func TestSDPFileAppearsOnceKnownAndFollowsTheMedia(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	for config, want := range map[Config]string{
-		{URL: "127.0.0.1:6004"}:                            "write it as",
-		{URL: "rtp://player.example:6004"}:                 "IP address and a port",
-		{URL: "rtp://127.0.0.1:0"}:                         "give the port",
-		{URL: "rtp://127.0.0.1:65535"}:                     "RTCP",
-		{URL: "udp://0.0.0.0:1234"}:                        "player's address",
-		{URL: "udp://239.1.1.1:1234?ttl=2"}:                "no options",
-		{URL: "udp://239.1.1.1:1234", TTL: 256}:            "TTL",
-		{URL: "udp://239.1.1.1:1234", Interface: "absent"}: `no interface "absent": try one of`,
-		{SDPFile: t.TempDir()}:                             "not an ordinary file",
-		{SDPFile: filepath.Join(t.TempDir(), "no", "sdp")}: "folder exists",
+		{URL: "127.0.0.1:6004"}:                                                   "write it as",
+		{URL: "rtp://player.example:6004"}:                                        "IP address and a port",
+		{URL: "rtp://127.0.0.1:6004", Delay: time.Minute}:                         "such as 400ms",
+		{URL: "srt://127.0.0.1"}:                                                  "give a port",
+		{URL: "srt://127.0.0.1:9?passphrase=short"}:                               "Passphrase",
+		{URL: "srt://127.0.0.1:9?latency=120000"}:                                 "milliseconds",
+		{URL: "srt://127.0.0.1:9?pasphrase=x"}:                                    "its options are",
+		{URL: "rtmp://127.0.0.1"}:                                                 "APP/KEY",
+		{URL: "rtmp://127.0.0.1/a/b", SDPFile: filepath.Join(t.TempDir(), "sdp")}: "--sdp-out",
+		{URL: "rtp://127.0.0.1:0"}:                                                "give the port",
+		{URL: "rtp://127.0.0.1:65535"}:                                            "RTCP",
+		{URL: "udp://0.0.0.0:1234"}:                                               "player's address",
+		{URL: "udp://239.1.1.1:1234?ttl=2"}:                                       "no options",
+		{URL: "udp://239.1.1.1:1234", TTL: 256}:                                   "TTL",
+		{URL: "udp://239.1.1.1:1234", Interface: "absent"}:                        `no interface "absent": try one of`,
+		{SDPFile: t.TempDir()}:                                                    "not an ordinary file",
+		{SDPFile: filepath.Join(t.TempDir(), "no", "sdp")}:                        "folder exists",
 	} {
 		if _, err := New(config); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", config, err, want)

@@ -33,6 +33,13 @@ func (q *queue) addCopy(data []byte, to netip.AddrPort) {
 	q.add(q.copies[len(q.copies)-len(data):], to)
 }
 
+// addPackets copies TS packets.
+func (q *queue) addPackets(packets []byte, to netip.AddrPort) {
+	for chunk := range slices.Chunk(packets, mpegts.DatagramSize) {
+		q.addCopy(chunk, to)
+	}
+}
+
 // packer queues the datagrams that a packet becomes.
 type packer func(*queue, stream.Packet)
 
@@ -54,6 +61,7 @@ func (o *Output) newPacker(reader stream.Reader, media protocol.Media) (packer, 
 			wrapped[stream.MediaLane(i)] = &wrapping{mpegts.Unpacker{Bare: true}, mpegts.RandomWrapper()}
 		}
 	}
+	stones := make([]stones, lanes)
 	return func(q *queue, p stream.Packet) {
 		if int(p.Lane) >= lanes {
 			return
@@ -62,6 +70,7 @@ func (o *Output) newPacker(reader stream.Reader, media protocol.Media) (packer, 
 		if w := wrapped[p.Lane]; w != nil {
 			w.Wrap(w.Unpack(p), p.At, func(data []byte) { q.addCopy(data, to) })
 		} else {
+			stones[p.Lane].before(p, func(data []byte) { q.add(data, to) })
 			q.add(p.Data, to)
 		}
 	}, nil
@@ -71,14 +80,13 @@ func (o *Output) barePacker(reader stream.Reader, media protocol.Media) (packer,
 	if i := slices.IndexFunc(media.Tracks, mpegts.Carries); i >= 0 && media.Tracks[i].Bare {
 		unpacker := mpegts.Unpacker{Bare: true}
 		return func(q *queue, p stream.Packet) {
-			switch {
-			case p.Lane != stream.MediaLane(i):
-			case len(p.Stuffing) == 0:
+			if p.Lane != stream.MediaLane(i) {
+				return
+			}
+			if packets := unpacker.Unpack(p); len(p.Data)%mpegts.PacketSize == 0 {
+				q.addPackets(packets, o.to)
+			} else { // from a dish of an earlier release, which passes on whatever its receiver sends
 				q.add(p.Data, o.to)
-			default:
-				for chunk := range slices.Chunk(unpacker.Unpack(p), mpegts.DatagramSize) {
-					q.addCopy(chunk, o.to)
-				}
 			}
 		}, nil
 	}
@@ -90,8 +98,6 @@ func (o *Output) barePacker(reader stream.Reader, media protocol.Media) (packer,
 		o.log.Warn("the output has no sound, as its codec cannot be repacked as MPEG-TS: try rtp://", "codec", converter.Omitted)
 	}
 	return func(q *queue, p stream.Packet) {
-		for chunk := range slices.Chunk(converter.Convert(p), mpegts.DatagramSize) {
-			q.addCopy(chunk, o.to)
-		}
+		q.addPackets(converter.Convert(p), o.to)
 	}, nil
 }

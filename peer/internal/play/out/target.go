@@ -22,7 +22,8 @@ func parseTarget(url string) (target, error) {
 	}
 	scheme, rest, _ := strings.Cut(strings.TrimSpace(url), "://")
 	if scheme = strings.ToLower(scheme); scheme != "rtp" && scheme != "udp" {
-		return refuse("write it as rtp://127.0.0.1:6004, or as udp://239.1.1.1:1234 for bare MPEG-TS")
+		return target{}, errors.New("cannot use the output: write it as rtp://127.0.0.1:6004, as udp://239.1.1.1:1234 for bare MPEG-TS, " +
+			"or as srt://HOST:PORT or rtmp://HOST/APP/KEY for a server") // which may hold a key, and so is not repeated
 	}
 	rest = strings.TrimSuffix(strings.TrimPrefix(rest, "@"), "/") // VLC writes an @ before a group
 	if port, ok := strings.CutPrefix(rest, "localhost:"); ok {

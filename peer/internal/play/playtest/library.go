@@ -79,6 +79,9 @@ func (l *Library) Publish(name protocol.StreamName, media protocol.Media) *Strea
 	return s
 }
 
+// SetStatus changes what is said of every stream.
+func (l *Library) SetStatus(status stream.Status) { l.change(func() { l.status = status }) }
+
 // Readers counts the open readers.
 func (l *Library) Readers() int {
 	l.mu.Lock()

@@ -73,6 +73,15 @@ func (r Recording) Then(silence time.Duration, next Recording) Recording {
 	return r
 }
 
+// From leaves out the start, so that the rest begins at once.
+func (r Recording) From(start time.Duration) Recording {
+	r = r.Without(func(_ stream.Lane, at time.Duration) bool { return at < start })
+	for i := range r.Packets {
+		r.Packets[i].At = r.Packets[i].At.Add(-start)
+	}
+	return r
+}
+
 // Without drops packets, by their lane and their time from the start.
 func (r Recording) Without(drop func(lane stream.Lane, at time.Duration) bool) Recording {
 	r.Packets = slices.DeleteFunc(slices.Clone(r.Packets), func(p stream.Packet) bool { return drop(p.Lane, p.At.Sub(Epoch)) })

@@ -3,27 +3,18 @@
 package remux
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts"
-	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts/codecs"
-
 	"charms/peer/internal/play/frames"
-	ts "charms/peer/internal/play/mpegts"
-	"charms/peer/internal/play/rtptime"
+	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
-const (
-	// headroom keeps the first timestamps, which may lie before the first packet's, positive.
-	headroom = 20 * time.Second
-	// videoWait is how long sound waits for a first picture, which should carry the clock.
-	videoWait = 5 * time.Second
-)
+// videoWait is how long sound waits for a first picture, since a player that finds none at first may give the video up.
+const videoWait = 2 * time.Second
 
 // Converter turns packets into a transport stream, for one goroutine.
 type Converter struct {
@@ -32,62 +23,49 @@ type Converter struct {
 
 	// A stream that is TS already is only unpacked.
 	lane     stream.Lane
-	unpacker *ts.Unpacker
+	unpacker *mpegts.Unpacker
 
-	extractor    frames.Extractor
-	writer       mpegts.Writer
-	video, audio *mpegts.Track
-	pictured     bool
-	done         bytes.Buffer
+	extractor frames.Extractor
+	muxer     *muxer
+	clock     clock
+	waiting   bool // for a first picture
 }
 
 // New returns a converter, or says why the stream cannot be put in TS.
 func New(describe func() protocol.Media) (*Converter, error) {
 	tracks := describe().Tracks
-	if i := slices.IndexFunc(tracks, ts.Carries); i >= 0 {
-		return &Converter{lane: stream.MediaLane(i), unpacker: &ts.Unpacker{Bare: tracks[i].Bare}}, nil
+	if i := slices.IndexFunc(tracks, mpegts.Carries); i >= 0 {
+		return &Converter{lane: stream.MediaLane(i), unpacker: &mpegts.Unpacker{Bare: tracks[i].Bare}}, nil
 	}
 	c := &Converter{}
 	c.extractor = frames.New(describe, c.write)
 	video, audio := c.extractor.Codecs()
-	switch video {
-	case frames.H264:
-		c.video = c.addTrack(&codecs.H264{})
-	case frames.H265:
-		c.video = c.addTrack(&codecs.H265{})
-	case "":
-	default:
+	var codecs []frames.Codec
+	if _, ok := codings[video]; ok {
+		codecs, c.waiting = append(codecs, video), true
+	} else if video != "" {
 		return nil, fmt.Errorf("its video is %s, and only H.264 and H.265 can be repacked as MPEG-TS", video)
 	}
-	switch audio {
-	case frames.AAC:
-		c.audio = c.addTrack(&codecs.MPEG4Audio{})
-	case frames.Opus:
-		c.audio = c.addTrack(&codecs.Opus{ChannelCount: 2}) //nolint:staticcheck // the type of its successor is for several streams
-	case frames.MPEGAudio:
-		c.audio = c.addTrack(&codecs.MPEG1Audio{})
-	default:
+	if _, ok := codings[audio]; ok {
+		codecs = append(codecs, audio)
+	} else {
 		c.Omitted = audio
 	}
-	if len(c.writer.Tracks) == 0 {
+	if len(codecs) == 0 {
 		return nil, fmt.Errorf("it has no video, and no %s, %s or %s sound to repack as MPEG-TS", frames.AAC, frames.Opus, frames.MPEGAudio)
 	}
-	c.writer.W = &c.done
-	return c, c.writer.Initialize()
-}
-
-func (c *Converter) addTrack(codec codecs.Codec) *mpegts.Track {
-	track := &mpegts.Track{Codec: codec}
-	c.writer.Tracks = append(c.writer.Tracks, track)
-	return track
+	c.muxer = newMuxer(codecs)
+	c.clock.write = c.muxer.writeClock
+	return c, nil
 }
 
 // Convert returns the whole TS packets that a packet yields, valid until the next call.
 func (c *Converter) Convert(p stream.Packet) []byte {
 	if c.unpacker == nil {
-		c.done.Reset()
+		c.muxer.out = c.muxer.out[:0]
+		c.clock.pass(p.At)
 		c.extractor.Write(p)
-		return c.done.Bytes()
+		return c.muxer.out
 	}
 	if p.Lane != c.lane {
 		return nil
@@ -96,30 +74,10 @@ func (c *Converter) Convert(p stream.Packet) []byte {
 }
 
 func (c *Converter) write(f frames.Frame) {
-	pts, dts := rtptime.Ticks(f.PTS+headroom, 90000), rtptime.Ticks(min(f.DTS, f.PTS)+headroom, 90000)
-	track := c.audio
-	if f.Video {
-		track, c.pictured = c.video, true
-	}
-	if track == nil || c.video != nil && !c.pictured && f.PTS < videoWait {
+	c.waiting = c.waiting && !f.Video && f.PTS < videoWait
+	if c.waiting || !slices.Contains(c.muxer.codecs, f.Format.Codec) {
 		return
 	}
-	before := c.done.Len()
-	var err error
-	switch codec := track.Codec.(type) {
-	case *codecs.H264:
-		err = c.writer.WriteH264(track, pts, dts, f.Units)
-	case *codecs.H265:
-		err = c.writer.WriteH265(track, pts, dts, f.Units)
-	case *codecs.MPEG4Audio:
-		codec.Config = f.Format.Config
-		err = c.writer.WriteMPEG4Audio(track, pts, f.Units)
-	case *codecs.Opus:
-		err = c.writer.WriteOpus(track, pts, f.Units)
-	case *codecs.MPEG1Audio:
-		err = c.writer.WriteMPEG1Audio(track, pts, f.Units)
-	}
-	if err != nil { // a frame that TS cannot hold is lost like any other
-		c.done.Truncate(before)
-	}
+	c.clock.precede(min(f.DTS, f.PTS))
+	c.muxer.writeFrame(f)
 }

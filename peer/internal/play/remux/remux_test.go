@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -29,6 +30,7 @@ func TestRepackedStreamDecodesTheSameAcrossARestart(t *testing.T) {
 	for _, options := range []string{
 		playtest.H264 + " " + playtest.AAC,
 		playtest.H264 + " -c:a mp2 -b:a 64k",
+		playtest.H264 + " " + playtest.AAC + " -profile:a aac_main",
 		"-c:v libx265 -preset ultrafast -x265-params log-level=none:pools=none:open-gop=0 " + playtest.Opus,
 	} {
 		t.Run(options, func(t *testing.T) {
@@ -36,6 +38,61 @@ func TestRepackedStreamDecodesTheSameAcrossARestart(t *testing.T) {
 			r := playtest.EncodeRTP(t, options, "")
 			playtest.DecodeBytes(t, convert(t, r.Then(time.Second, r))).Want(t, r.File, 100, 130)
 		})
+	}
+}
+
+func TestNoSoundIsDropped(t *testing.T) {
+	for name, c := range map[string]struct{ options, muxing string }{
+		"MP2 at 24 kHz":         {"-c:a mp2 -ar 24000 -b:a 64k", ""},
+		"MP3 at 22 kHz":         {"-c:a libmp3lame -ar 22050 -b:a 32k", ""},
+		"MP2 in fragments":      {"-c:a mp2 -b:a 192k", "-packetsize 300"},
+		"AAC in fragments":      {"-c:a aac -b:a 128k", "-packetsize 100"},
+		"LATM in fragments":     {"-c:a aac -b:a 128k", "-packetsize 100 -rtpflags +latm+skip_rtcp"},
+		"LATM, a longer config": {playtest.AAC, "-rtpflags +latm+skip_rtcp"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := playtest.EncodeRTP(t, "-vn "+c.options, c.muxing)
+			if strings.Contains(name, "config") { // as GStreamer writes it: the encoder's whole configuration, and no more
+				r = r.WithParams("cpresent=0;config=40002310adca00")
+			}
+			got, want := playtest.DecodeBytes(t, convert(t, r)), playtest.Decode(t, "-i", r.File)
+			if len(got.Sounds) < len(want.Sounds)-3 || got.Complaints != "" {
+				t.Errorf("%d of %d frames\n%s", len(got.Sounds), len(want.Sounds), got.Complaints)
+			}
+		})
+	}
+}
+
+func TestTheClockIsToldEvery40msAndNoFrameIsLate(t *testing.T) {
+	clip := playtest.Clip(20*time.Second, 1)
+	for name, r := range map[string]playtest.Recording{
+		"whole":    clip,
+		"slides":   clip.Thinned(func(at time.Duration, place int) bool { return place > 0 || at/time.Second%5 != 0 }),
+		"no sound": clip.Without(func(lane stream.Lane, _ time.Duration) bool { return lane.Track() == 1 }),
+		"a break":  clip.Without(func(_ stream.Lane, at time.Duration) bool { return at/(4*time.Second) == 1 }),
+	} {
+		first, last, counters := int64(-1), int64(-1), map[mpeg.PID]uint8{}
+		for p := range mpeg.Packets(convert(t, r)) {
+			if pcr, ok := p.PCR(); ok {
+				if pcr /= 300; first < 0 {
+					first = pcr
+				} else if pcr <= last || pcr-last > mpeg.ClockRate*40/1000 {
+					t.Fatalf("%s: PCR %d follows %d", name, pcr, last)
+				}
+				last = pcr
+			}
+			if h, ok := mpeg.ParsePES(p.Payload()); ok && p.UnitStart() && (h.DTS < last || h.DTS > last+mpeg.ClockRate) {
+				t.Fatalf("%s: a frame is due at %d when the clock says %d", name, h.DTS, last)
+			}
+			if before, seen := counters[p.PID()]; seen && (p.Counter() == before) == p.HasPayload() || seen && (p.Counter()-before)&0x0f > 1 {
+				t.Fatalf("%s: counter %d follows %d", name, p.Counter(), before)
+			}
+			counters[p.PID()] = p.Counter()
+		}
+		if seconds := float64(last-first) / mpeg.ClockRate; seconds < 19.5 || seconds > 20.1 {
+			t.Errorf("%s: the clock ran for %.2f s of 20", name, seconds)
+		}
 	}
 }
 

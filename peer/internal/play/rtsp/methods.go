@@ -12,6 +12,7 @@ import (
 
 	"github.com/bluenviron/gortsplib/v5/pkg/base"
 
+	"charms/internal/contain"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/play/remux"
 	"charms/peer/internal/sdp"
@@ -188,7 +189,7 @@ func (s *session) play(ctx context.Context) (base.Response, func()) {
 		go func() {
 			defer close(done)
 			p.log.Info("an RTSP player is watching")
-			if err := p.run(ctx); ctx.Err() == nil {
+			if err := contain.Run(p.log, "an RTSP player", func() error { return p.run(ctx) }); ctx.Err() == nil {
 				p.log.Info("dropped an RTSP player", "reason", err)
 				_ = p.conn.Close()
 			}

@@ -21,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/contain"
 	"charms/internal/when"
 	"charms/peer/internal/stream"
 )
@@ -67,7 +68,8 @@ func Serve(ctx context.Context, listener net.Listener, library stream.Library, l
 		}
 		players.Go(func() {
 			defer seats.free(address)
-			newSession(conn, library, log.With("player", conn.RemoteAddr().String())).serve(ctx)
+			session := newSession(conn, library, log.With("player", conn.RemoteAddr().String()))
+			contain.Do(log, "an RTSP player", func() { session.serve(ctx) })
 		})
 	}
 }

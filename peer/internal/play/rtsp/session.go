@@ -11,6 +11,7 @@ import (
 
 	"github.com/bluenviron/gortsplib/v5/pkg/base"
 
+	"charms/internal/contain"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -54,9 +55,12 @@ func (s *session) serve(ctx context.Context) {
 	go func() {
 		defer close(requests)
 		defer cancel() // a player that leaves during a request ends it
-		readRequests(ctx, s.conn, requests)
+		contain.Do(s.log, "an RTSP player", func() { readRequests(ctx, s.conn, requests) })
 	}()
 	idle := time.AfterFunc(firstTimeout, cancel)
+	defer s.release()
+	defer idle.Stop()
+	defer cancel()
 	for request := range requests {
 		idle.Stop()
 		response, after := s.answer(ctx, request)
@@ -70,8 +74,6 @@ func (s *session) serve(ctx context.Context) {
 			idle.Reset(idleTimeout)
 		}
 	}
-	idle.Stop()
-	s.release()
 }
 
 // readRequests skips the receiver reports that come between requests.

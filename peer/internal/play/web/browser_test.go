@@ -124,6 +124,12 @@ func TestInChromium(t *testing.T) {
 		page.until(`!notice.hidden && notice.innerText.includes("MPEG-2") && notice.querySelector("a").href.endsWith("vlc.m3u")`)
 	})
 
+	t.Run("intra refresh plays, or VLC is offered", func(t *testing.T) {
+		t.Parallel()
+		page, _, _ := watch(t, playtest.EncodeTS(t, playtest.H264+" -x264-params intra-refresh=1 -vf loop=9:50 -an", 1316).From(500*time.Millisecond))
+		page.until(decoded + ` > 50 || !notice.hidden && notice.innerText.includes("VLC")`)
+	})
+
 	t.Run("repeated decode errors", func(t *testing.T) {
 		t.Parallel()
 		page, _, _ := watch(t, playtest.Clip(time.Minute, 1))

@@ -24,7 +24,12 @@ func newSite(library *playtest.Library, lan bool, rtsp netip.AddrPort) *Site {
 
 // serve returns the URL of a site that ends with the test, leaving no reader open.
 func serve(tb testing.TB, library *playtest.Library) string {
-	site := newSite(library, false, netip.MustParseAddrPort("127.0.0.1:8554"))
+	return serveWith(tb, library, Config{})
+}
+
+func serveWith(tb testing.TB, library *playtest.Library, config Config) string {
+	config.Library, config.RTSP, config.Name, config.Log = library, netip.MustParseAddrPort("127.0.0.1:8554"), "Room 12", slog.New(slog.DiscardHandler)
+	site := Handler(config)
 	server := httptest.NewServer(site)
 	tb.Cleanup(func() {
 		site.Close()

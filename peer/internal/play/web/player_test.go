@@ -1,0 +1,194 @@
+package web
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+
+	"charms/internal/testenv/browser"
+	"charms/peer/internal/play/playtest"
+	"charms/peer/internal/stream"
+)
+
+// driver is a tab of either browser.
+type driver interface {
+	Open(url string) error
+	Evaluate(script string) (json.RawMessage, error)
+}
+
+type chromiumTab struct{ ctx context.Context }
+
+func (c chromiumTab) Open(url string) error { return chromedp.Do(c.ctx, chromedp.Navigate(url)) }
+
+func (c chromiumTab) Evaluate(script string) (json.RawMessage, error) {
+	value, err := chromedp.Run(c.ctx, chromedp.Evaluate[any](script, chromedp.EvalAwaitPromise))
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(value)
+}
+
+var drivers = map[string]func(testing.TB) driver{
+	"Chromium": func(tb testing.TB) driver { return chromiumTab{browser.Start(tb)} },
+	"Firefox":  func(tb testing.TB) driver { return browser.Firefox(tb) },
+}
+
+// viewer is somebody in front of a page. Its scripts know the video as v, and elements by $.
+type viewer struct {
+	testing.TB
+	driver
+}
+
+func (v viewer) open(url string) {
+	v.Helper()
+	if err := v.Open(url); err != nil {
+		v.Fatal(err)
+	}
+	v.run(`window.$ = (id) => document.getElementById(id), window.v = document.querySelector("video"), window.loads = window.errors = 0,
+		v?.addEventListener("loadstart", () => loads++), v?.addEventListener("error", () => errors++),
+		window.press = (key) => document.body.dispatchEvent(new KeyboardEvent("keydown", {key, bubbles: true})),
+		window.set = (id, value) => { $(id).value = value; $(id).dispatchEvent(new Event("input")); $(id).dispatchEvent(new Event("change")); },
+		window.place = () => $("position").valueAsNumber`)
+}
+
+// run returns the value of an expression, if that is a number.
+func (v viewer) run(expression string) (number float64) {
+	v.Helper()
+	value, err := v.Evaluate("(" + expression + ") ?? 0")
+	if err != nil {
+		v.Fatal(err)
+	}
+	_ = json.Unmarshal(value, &number)
+	return number
+}
+
+func (v viewer) until(condition string) {
+	v.Helper()
+	page, err := v.Evaluate(fmt.Sprintf(`new Promise((done) => {
+		const timer = setInterval(() => (%s) && done(clearInterval(timer) ?? ""), 20);
+		setTimeout(() => done([document.body.innerText, v?.error?.message, v?.currentTime, v?.readyState, v?.paused, loads, errors].join(" | ")), %d);
+	})`, condition, playtest.Patience.Milliseconds()/4))
+	if err != nil || string(page) != `""` {
+		v.Fatalf("never saw %s on\n%s %v", condition, page, err)
+	}
+}
+
+// plays waits until the position has moved, with pictures.
+func (v viewer) plays(seconds float64) {
+	v.Helper()
+	v.until("v.readyState > 2 && !v.paused && !v.seeking")
+	v.until(fmt.Sprintf("v.currentTime > %f && %s > %f", v.run("v.currentTime")+seconds, decoded, v.run(decoded)))
+}
+
+func TestThePlayer(t *testing.T) {
+	for name, start := range drivers {
+		t.Run(name, func(t *testing.T) {
+			if testing.Short() && name == "Firefox" {
+				t.Skip("one browser is enough to look for races")
+			}
+			t.Parallel()
+			tab := start(t)
+			for name, test := range map[string]func(viewer){
+				"goes back and returns to live": goesBackAndReturnsToLive,
+				"plays a recording":             playsARecording,
+				"keeps a thinned stream going":  keepsAThinnedStreamGoing,
+				"plays a broadcast's tracks":    playsABroadcastsTracks,
+				"runs a screen":                 runsAScreen,
+			} {
+				t.Run(name, func(t *testing.T) { test(viewer{t, tab}) })
+			}
+		})
+	}
+}
+
+func goesBackAndReturnsToLive(v viewer) {
+	const missed = 100 * time.Second
+	whole, library := playtest.Clip(missed+2*time.Minute, 1), playtest.NewLibrary()
+	archive := &playtest.Archive{Entry: stream.Recording{ID: "a", Stream: "lecture", Live: true, Start: time.Now().Add(-missed)}, Content: whole}
+	whole.From(missed).Loop(v, library.Publish("lecture", whole.Media))
+	v.open(serveWith(v, library, Config{Archive: archive}) + "/watch/lecture")
+	v.plays(0.3)
+	v.until(`place() > 100 && $("live").textContent === "Live" && $("speed").hidden`)
+
+	paused := v.run(`press(" "), v.currentTime`)
+	v.until(fmt.Sprintf(`v.paused && v.buffered.end(0) > %f && $("live").textContent === "Back to live" && $("curtain").hidden`, paused+2.5))
+	v.until(fmt.Sprintf(`Math.abs(v.currentTime - %f) < 0.3`, paused))
+	v.run(`press("k"), press(">"), press(">"), press(">")`)
+	v.until(`v.playbackRate === 2`)
+	v.until(`$("live").textContent === "Live" && v.playbackRate < 1.3`)
+
+	v.run(`set("position", 30.5)`)
+	v.until(`v.readyState > 2 && place() > 30.5 && place() < 40 && v.currentTime > 0.5 && v.currentTime < 10`)
+	v.plays(0.3)
+	v.until(`v.buffered.end(0) > 25 && v.buffered.end(0) < 50`)
+	v.run(`press("ArrowLeft")`)
+	v.until(`place() < 30`)
+	v.plays(0.3)
+	v.run(`$("live").click()`)
+	v.until(`place() > 100`)
+	v.plays(0.3)
+	v.run(`press("-"), press("-")`)
+	v.until(`Math.abs(v.volume - 0.8) < 0.01 && !v.muted && errors === 0`)
+}
+
+func playsARecording(v viewer) {
+	content := playtest.Clip(3*time.Second, 1).Then(time.Minute, playtest.Clip(40*time.Second, 2))
+	archive := &playtest.Archive{Entry: stream.Recording{ID: "a", Stream: "lecture", Title: "Optics", Start: playtest.Epoch}, Content: content}
+	v.open(serveWith(v, playtest.NewLibrary(), Config{Archive: archive}) + "/replay/a")
+	v.until(`$("time").textContent.endsWith("/ 1:42") && $("live").hidden`)
+	v.run(`set("speed", 2)`)
+	v.until(`place() > 64 && place() < 80`) // past the minute in which nothing was sent
+	v.run(`set("position", 101)`)
+	v.until(`$("curtain").textContent.includes("end of the recording")`)
+	v.run(`$("play").click()`)
+	v.until(`place() > 0.3 && place() < 64 && errors === 0`)
+}
+
+func keepsAThinnedStreamGoing(v viewer) {
+	library := playtest.NewLibrary()
+	r := playtest.Clip(2*time.Minute, 1).Thinned(func(at time.Duration, place int) bool { return place > 4 || at/(2*time.Second)%4 != 0 })
+	r.Loop(v, library.Publish("lecture", r.Media))
+	v.open(serve(v, library) + "/watch/lecture")
+	v.plays(0.1)
+	v.run("loads = 0")
+	v.plays(4)
+	v.until(`loads === 0 && errors === 0 && v.videoWidth > 0`)
+}
+
+// The pixels are not square, and of two languages one is MPEG audio.
+func playsABroadcastsTracks(v viewer) {
+	library := playtest.NewLibrary()
+	r := playtest.EncodeTS(v, "-map 0 -map 1 -map 1 "+playtest.H264+" -vf scale=128:96,setsar=4/3,loop=14:50 -af aloop=14:96000 "+
+		"-c:a:0 aac -c:a:1 mp2 -b:a 64k -metadata:s:a:0 language=eng -metadata:s:a:1 language=ita", 1316)
+	r.Loop(v, library.Publish("lecture", r.Media))
+	v.open(serve(v, library) + "/watch/lecture")
+	v.plays(0.3)
+	v.until(`Math.abs(v.videoWidth / v.videoHeight - 16 / 9) < 0.02 && [...$("language").options].map((o) => o.text).join() === "English,Italian"`)
+	v.run(`loads = 0, set("language", 1)`)
+	v.until(`loads > 0`)
+	v.plays(1)
+	v.until(`$("language").value === "1" && $("notice").hidden && errors === 0 && (v.webkitAudioDecodedByteCount > 0 || v.mozHasAudio)`)
+}
+
+func runsAScreen(v viewer) {
+	library, r, start := playtest.NewLibrary(), playtest.Clip(time.Minute, 1), time.Now().Add(time.Hour)
+	r.Loop(v, library.Publish("lecture", r.Media))
+	clock := &movedClock{Timetable: playtest.Timetable{
+		{Stream: "other", Title: "Next door", Start: start.Add(-time.Hour), End: start},
+		{Stream: "lecture", Title: "Optics", Start: start, End: start.Add(time.Hour), Booked: true},
+	}}
+	v.open(serveWith(v, library, Config{Timetable: clock}) + "/screen")
+	v.until(`$("title").textContent === "Optics" && $("countdown").textContent.startsWith("59:") && $("lecture").hidden`)
+	clock.by.Store(int64(time.Hour))
+	v.plays(0.3)
+	v.until(`$("lobby").hidden`)
+	clock.by.Store(int64(2 * time.Hour))
+	v.until(`$("lecture").hidden && $("last").textContent.includes("has ended") && $("title").textContent === "No lecture is planned"`)
+	if err := library.WaitReaders(v.Context(), 0); err != nil {
+		v.Fatal(err)
+	}
+}
