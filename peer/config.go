@@ -29,8 +29,11 @@ type Config struct {
 	// it a host subscribes when a player asks, and a relayer's Out takes its
 	// first source.
 	Stream protocol.StreamName
-	// Out is rtp://IP:PORT, or udp://IP:PORT for bare TS.
+	// Out is rtp://IP:PORT, or udp://IP:PORT for bare TS. It may also be a
+	// server to push to: srt://HOST:PORT or rtmp://HOST/APP/KEY.
 	Out string
+	// OutDelay, if set, has each packet sent to Out that long after it would have come by the quickest way.
+	OutDelay time.Duration
 	// OutInterface and OutTTL apply when Out is a multicast group.
 	OutInterface string
 	OutTTL       int

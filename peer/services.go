@@ -20,12 +20,14 @@ func (n *node) openServices() ([]task, error) {
 		var err error
 		output, err = out.New(out.Config{
 			URL: n.config.Out, SDPFile: n.config.SDPOut, Interface: n.config.OutInterface, TTL: n.config.OutTTL,
-			Network: n.config.Network, Log: n.log,
+			Delay: n.config.OutDelay, Network: n.config.Network, Log: n.log,
 		})
 		if err != nil {
 			return nil, err
 		}
 		n.closers = append(n.closers, output.Close)
+	} else if n.config.OutDelay != 0 {
+		return nil, errors.New("--out-delay paces the output: give --out too")
 	}
 	tasks, name, err := n.openSources(output)
 	if err != nil {
