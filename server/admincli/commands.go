@@ -15,18 +15,19 @@ import (
 // Commands is a kong grammar to embed. Its commands need a context.Context
 // and, for what they print, an io.Writer.
 type Commands struct {
-	Invite    inviteCommands   `cmd:"" group:"Administration:" help:"Print an invite, with --role relayer, host or viewer; or import a list of schools, or list or revoke invites."`
-	Status    statusCommand    `cmd:"" group:"Administration:" help:"Show the nodes and streams in brief."`
-	Node      nodeCommands     `cmd:"" group:"Administration:" help:"List, rename, tag, drain, revoke or delete nodes, or set their footprints."`
-	Event     eventCommands    `cmd:"" group:"Administration:" help:"Schedule, edit, extend or cancel events; check, rehearse or report on one."`
-	Alert     alertCommands    `cmd:"" group:"Administration:" help:"List the alerts, or set the webhook that they are sent to."`
-	Stream    streamCommands   `cmd:"" group:"Administration:" help:"Take a stream off the air, or let it back on."`
-	Programme programmeCommand `cmd:"" group:"Administration:" help:"Make the programme public or private."`
-	Viewers   viewersCommand   `cmd:"" group:"Administration:" help:"Say whether browsers need a link to watch."`
-	Token     tokenCommand     `cmd:"" group:"Administration:" help:"Print or renew the admin token."`
-	Backup    backupCommand    `cmd:"" group:"Data:" help:"Copy all data to a file, also while the server runs."`
-	Restore   restoreCommand   `cmd:"" group:"Data:" help:"Put a backup in place."`
-	Move      moveCommand      `cmd:"" group:"Data:" help:"Copy the data from SQLite to the PostgreSQL database of --db."`
+	Invite    inviteCommands    `cmd:"" group:"Administration:" help:"Print an invite, with --role relayer, host or viewer; or import a list of schools, or list or revoke invites."`
+	Status    statusCommand     `cmd:"" group:"Administration:" help:"Show the nodes and streams in brief."`
+	Node      nodeCommands      `cmd:"" group:"Administration:" help:"List, rename, tag, drain, revoke or delete nodes, or set their footprints."`
+	Event     eventCommands     `cmd:"" group:"Administration:" help:"Schedule, edit, extend or cancel events; check, rehearse or report on one."`
+	Alert     alertCommands     `cmd:"" group:"Administration:" help:"List the alerts, or set the webhook that they are sent to."`
+	Stream    streamCommands    `cmd:"" group:"Administration:" help:"Take a stream off the air, or let it back on."`
+	Recording recordingCommands `cmd:"" group:"Administration:" help:"List recordings and who holds them, or forbid keeping a stream or an event."`
+	Programme programmeCommand  `cmd:"" group:"Administration:" help:"Make the programme public or private."`
+	Viewers   viewersCommand    `cmd:"" group:"Administration:" help:"Say whether browsers need a link to watch."`
+	Token     tokenCommand      `cmd:"" group:"Administration:" help:"Print or renew the admin token."`
+	Backup    backupCommand     `cmd:"" group:"Data:" help:"Copy all data to a file, also while the server runs."`
+	Restore   restoreCommand    `cmd:"" group:"Data:" help:"Put a backup in place."`
+	Move      moveCommand       `cmd:"" group:"Data:" help:"Copy the data from SQLite to the PostgreSQL database of --db."`
 }
 
 // actor is how the log names whoever runs a command.

@@ -41,6 +41,8 @@ type pacer struct {
 	ceiling float64
 	// next is when the next piece is due to be asked for.
 	next time.Time
+	// slowed is when the rate last fell. Pieces asked for before say nothing of the new rate.
+	slowed time.Time
 
 	minRTT, rtt time.Duration
 	// base and olderBase are the shortest ways of this baseLife and the last.
@@ -63,7 +65,7 @@ func newPacer(now time.Time) *pacer {
 }
 
 // window is the most bytes on the way. It stops the asking when the pieces stop coming.
-func (p *pacer) window() int { return int(p.rate * (p.minRTT + longQueue).Seconds()) }
+func (p *pacer) window() int { return int(p.rate * (p.minRTT + 2*maxQueue + slack).Seconds()) }
 
 // timeout is how long a piece may take.
 func (p *pacer) timeout() time.Duration {
@@ -83,8 +85,12 @@ func (p *pacer) asked(size int, now time.Time) {
 	p.next = p.next.Add(time.Duration(float64(size+wireOverhead) / p.rate * float64(time.Second)))
 }
 
-// stalled takes the news that nothing came within the timeout.
-func (p *pacer) stalled() { p.rate = max(p.rate/2, minRate) }
+// stalled takes the news that nothing came within the timeout, which at first may only be too short.
+func (p *pacer) stalled() {
+	if p.rtt > 0 {
+		p.rate = max(p.rate/2, minRate)
+	}
+}
 
 // came takes a piece, whose way is the difference of the two ends' clocks.
 func (p *pacer) came(size int, rtt, way time.Duration, line Line, now time.Time) {
@@ -100,26 +106,30 @@ func (p *pacer) came(size int, rtt, way time.Duration, line Line, now time.Time)
 		}
 		p.base = min(p.base, way)
 	}
+	if now.Add(-rtt).Before(p.slowed) {
+		r.start, r.bytes, r.lost = now, 0, 0
+		return
+	}
 	if queue := way - min(p.base, p.olderBase, way); r.came == 0 || queue < r.queue {
 		r.queue = queue
 	}
 	if r.came++; r.came >= 2 && now.Sub(r.start) >= max(p.minRTT, minRound) {
-		p.adjust(float64(r.bytes)/now.Sub(r.start).Seconds(), line)
+		p.adjust(float64(r.bytes)/now.Sub(r.start).Seconds(), line, now)
 		r.start, r.bytes, r.came, r.lost, r.held = now, 0, 0, 0, false
 	}
 }
 
 // adjust ends a round in which that many bytes a second came.
-func (p *pacer) adjust(delivered float64, line Line) {
+func (p *pacer) adjust(delivered float64, line Line, now time.Time) {
 	r := &p.round
 	// A policer drops without queueing. Radio loses a smaller share, at any rate.
 	policed := r.lost > 2 && r.lost*3 > r.came
 	switch {
-	case r.queue > longQueue:
-		p.ceiling, p.rate = min(p.rate, delivered), p.rate/2
 	case r.queue > maxQueue || policed:
-		p.ceiling = max(min(p.rate, delivered), p.rate/2)
-		p.rate = 0.85 * p.ceiling
+		p.ceiling, p.slowed = max(min(p.rate, delivered), p.rate/2), now
+		if p.rate = 0.85 * p.ceiling; r.queue > longQueue {
+			p.rate = 0.6 * p.ceiling
+		}
 	case r.held && p.rate < 2*delivered:
 		p.rate *= p.growth(line)
 	}
@@ -133,7 +143,7 @@ func (p *pacer) growth(line Line) float64 {
 	switch {
 	case p.rate > 0.7*p.ceiling && p.rate < 1.2*p.ceiling:
 		return slow
-	case line == Idle:
+	case line == Idle && p.ceiling == 0:
 		return quick
 	}
 	return max(slow, 1+float64(step)/float64(max(p.minRTT, minRound)))

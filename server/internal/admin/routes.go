@@ -4,6 +4,7 @@ import (
 	"context"
 	"mime"
 	"net/http"
+	"slices"
 	"strconv"
 
 	"charms/protocol"
@@ -27,7 +28,7 @@ type call struct {
 	by  store.Actor
 }
 
-var routes = append([]route{
+var routes = slices.Concat([]route{
 	{"GET", "status", http.StatusOK, func(c call) (any, error) { return c.Status(c.ctx) }},
 	{"GET", "invites", http.StatusOK, func(c call) (any, error) { return c.Invites(c.ctx) }},
 	{"POST", "invites", http.StatusCreated, createInvite},
@@ -43,7 +44,7 @@ var routes = append([]route{
 	{"POST", "streams/{name}/resume", http.StatusNoContent, func(c call) (any, error) { return nil, c.ResumeStream(c.ctx, c.by, c.stream()) }},
 	{"PUT", "programme", http.StatusNoContent, setProgramme},
 	{"PUT", "viewers", http.StatusNoContent, setViewers},
-}, termRoutes...)
+}, termRoutes, recordingRoutes)
 
 // id is the number in the path.
 func (c call) id() (int64, error) {

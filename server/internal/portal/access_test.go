@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	"charms/server/internal/store"
 )
@@ -21,6 +22,7 @@ func TestAdminRoutesRefuseAllButAnAdmin(t *testing.T) {
 	l.serving("hidden-node", netip.MustParseAddrPort("127.0.0.1:8080"))
 	l.show()
 	_, peerCookie := s.join("peer")
+	check(s.store.SaveRecordings(t.Context(), store.RecordingChanges{Recordings: []store.Recording{{ID: "1", Start: time.Now(), End: time.Now()}}}))
 	s.asAdmin("POST /schedule", eventForm("hidden-event", "physics")).expect(t, http.StatusSeeOther)
 	signedOut := s.send("POST /signin", url.Values{"token": {string(s.token)}}, nil).cookies[0]
 	s.send("POST /signout", nil, func(r *http.Request) { r.AddCookie(signedOut) })

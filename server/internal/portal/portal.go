@@ -109,6 +109,12 @@ var routes = []route{
 	{"POST /stream/end", admins, (*portal).endStream},
 	{"POST /stream/resume", admins, (*portal).resumeStream},
 
+	{"GET /recordings", admins, (*portal).recordings},
+	{"GET /recordings/{id}", admins, (*portal).recording},
+	{"GET /keeping/forbid", admins, (*portal).forbidKeeping},
+	{"POST /keeping/forbid", admins, (*portal).forbidKeeping},
+	{"POST /keeping/allow", admins, (*portal).allowKeeping},
+
 	{"GET /nodes", admins, (*portal).nodes},
 	{"POST /nodes/tag", admins, (*portal).tagNodes},
 	{"GET /nodes/{id}", admins, (*portal).node},

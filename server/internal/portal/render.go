@@ -67,7 +67,7 @@ func (pg page) code() int { return pg.status }
 // page begins a page. refused is nil unless a form is shown again.
 func (p *portal) page(v *visit, in section, title string, refused error) page {
 	pg := page{
-		Title: title, Section: in.Name, Menu: []section{programmeSection, streamsSection, nodesSection, invitesSection, alertsSection},
+		Title: title, Section: in.Name, Menu: []section{programmeSection, streamsSection, recordingsSection, nodesSection, invitesSection, alertsSection},
 		Admin: v.admin, Standby: !p.Overlay.Snapshot().Leader,
 		Notice: notices[outcome(v.URL.Query().Get("done"))],
 		Source: v.URL.RequestURI(), Every: refreshList, status: statusOf(refused),

@@ -124,6 +124,8 @@ const (
 	doneUndrained      outcome = "undrained"
 	doneNodeRevoked    outcome = "node-revoked"
 	doneInviteRevoked  outcome = "invite-revoked"
+	doneForbidden      outcome = "keeping-forbidden"
+	doneAllowed        outcome = "keeping-allowed"
 	doneSignedOut      outcome = "signed-out"
 
 	doneEdited           outcome = "edited"
@@ -151,6 +153,8 @@ var notices = map[outcome]string{
 	doneUndrained:      "The node may relay again.",
 	doneNodeRevoked:    "The node is revoked.",
 	doneInviteRevoked:  "The invite is revoked.",
+	doneForbidden:      "It may not be kept, and nodes are deleting what they hold of it.",
+	doneAllowed:        "It may be kept from now on.",
 	doneSignedOut:      "You have signed out.",
 
 	doneEdited:           "The change is saved.",
