@@ -44,6 +44,9 @@ type Config struct {
 	// ServeLAN opens RTSP and HTTP to the LAN, and has the portal send visitors here.
 	ServeLAN bool
 
+	// Keep is the most bytes of recordings kept in StateDir; 0 keeps none.
+	Keep int64
+
 	// Latency is the longest wait for a missing packet: 1 s by default, and at most 8 s.
 	Latency time.Duration
 	// NoRelay keeps a host from feeding others.

@@ -45,6 +45,7 @@ func (n *node) converse(ctx context.Context, conn *control.Conn, welcome *protoc
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.conn, n.profiled = nil, false
+	n.attachPast()
 	n.announce()
 	return err
 }
@@ -82,6 +83,7 @@ func (n *node) attach(conn *control.Conn, welcome *protocol.Welcome) {
 	if n.browsers != nil {
 		n.browsers.Reconnected()
 	}
+	n.attachPast()
 	n.mesh.Discover(welcome.STUN, conn.RoundTrip())
 	n.announce()
 }

@@ -139,7 +139,9 @@ func (n *node) review(now time.Time) {
 			delete(n.streams, name)
 		}
 	}
-	for _, s := range n.engine.Standings() {
+	standings := n.engine.Standings()
+	n.keepStreams(standings)
+	for _, s := range standings {
 		in := n.streams[s.Stream]
 		if in == nil {
 			continue

@@ -38,6 +38,9 @@ func (n *node) openSession(m *protocol.Session) {
 		return
 	}
 	n.mesh.Open(m)
+	if m.Side == protocol.SideHost {
+		n.keepStreams(n.engine.Standings()) // before its first packet
+	}
 	n.announce()
 }
 
@@ -56,7 +59,12 @@ func (n *node) logLink(what string, link relay.Link, more ...any) {
 // meshEvents takes the mesh's news to the engine and the server.
 type meshEvents struct{ *node }
 
-func (n meshEvents) Receive(batch []netio.Datagram) { n.engine.Receive(batch) }
+func (n meshEvents) Receive(batch []netio.Datagram) {
+	n.engine.Receive(batch)
+	if n.past.keeper != nil {
+		n.past.keeper.Receive(batch)
+	}
+}
 
 func (n meshEvents) Reached(reach protocol.Reach, moved bool) {
 	n.mu.Lock()
@@ -83,6 +91,9 @@ func (n meshEvents) Primed(id protocol.SessionID) {
 }
 
 func (n meshEvents) Routed(id protocol.SessionID, routes mesh.Routes) {
+	if n.past.keeper != nil {
+		n.past.keeper.Routed(id, routes)
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	link, moved, ok := n.engine.Route(id, routes)
@@ -96,6 +107,9 @@ func (n meshEvents) Routed(id protocol.SessionID, routes mesh.Routes) {
 }
 
 func (n meshEvents) Failed(id protocol.SessionID, reason error) {
+	if n.past.keeper != nil {
+		n.past.keeper.Failed(id, reason)
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if link, ok := n.engine.Close(id); ok {

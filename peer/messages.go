@@ -10,6 +10,7 @@ import (
 func (n *node) handle(body protocol.Body) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.past.handle(body)
 	switch m := body.(type) {
 	case *protocol.Error:
 		n.refused(m)

@@ -35,6 +35,7 @@ type node struct {
 	engine   *relay.Engine
 	mesh     *mesh.Mesh
 	uplink   *uplink.Uplink
+	past     past
 	// browsers is nil on a node that serves none.
 	browsers *viewers.Service
 	// wall reads the wall clock, by which nothing is timed.
@@ -109,6 +110,8 @@ func (c *Config) check() error {
 		return errors.New("a peer needs a folder for its state: give --state")
 	case c.Latency < 0 || c.Latency > maxLatency:
 		return fmt.Errorf("--latency %v is not between 0 and %v", c.Latency, maxLatency)
+	case c.Keep < 0:
+		return errors.New("--keep cannot be negative")
 	case c.MaxHosts < 0 || c.Uplink < 0:
 		return errors.New("--max-hosts and --uplink cannot be negative")
 	case len(c.Sources) > 0 && c.Role != protocol.RoleRelayer:

@@ -40,11 +40,12 @@ func Run(ctx context.Context, config Config) error {
 
 // serve is all that a relayer or a host does.
 func (n *node) serve(ctx context.Context) error {
+	past := n.openPast()
 	services, err := n.openServices()
 	if err != nil {
 		return err
 	}
-	return n.run(ctx, append(services, n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.watchClock, n.watchForHangs, n.answerNetcheck, n.identity.keepSaving)...)
+	return n.run(ctx, append(append(past, services...), n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.watchClock, n.watchForHangs, n.answerNetcheck, n.identity.keepSaving)...)
 }
 
 // task is a part of a peer that works until its context ends. Its error ends the peer.

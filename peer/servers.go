@@ -96,7 +96,11 @@ func (n *node) reachable(at netip.AddrPort) netip.AddrPort {
 
 func (n *node) servePages(ctx context.Context, listener net.Listener, rtspAt netip.AddrPort) error {
 	lan := n.config.ServeLAN || n.config.HTTP.Addr.IsValid() && !n.config.HTTP.Addr.Addr().IsLoopback()
-	site := web.Handler(web.Config{Library: library{n}, RTSP: rtspAt, LAN: lan, Name: n.identity.name, Log: n.log})
+	archive, downloads := n.past.forPages()
+	site := web.Handler(web.Config{
+		Library: library{n}, Archive: archive, Downloads: downloads, Timetable: n.past.timetable,
+		RTSP: rtspAt, LAN: lan, Name: n.identity.name, Log: n.log,
+	})
 	mux := http.NewServeMux()
 	mux.Handle("/", site)
 	mux.Handle("GET /metrics", web.Guard(lan, n.metrics()))

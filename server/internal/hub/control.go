@@ -47,6 +47,9 @@ func (h *Hub) ServeControl(w http.ResponseWriter, r *http.Request) {
 		}
 		defer conn.CloseNow()
 		err := t.listen(conn, id)
+		if h.config.Past != nil {
+			h.config.Past.Disconnect(id, conn)
+		}
 		t.do(func(now time.Time) {
 			if t.clients[id] == conn {
 				delete(t.clients, id)
@@ -103,6 +106,9 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admiss
 	if !arrival.Beside {
 		local = netip.Addr{}
 	}
+	if t.hub.config.Past != nil {
+		m.Features = append(m.Features, protocol.FeatureRecordings)
+	}
 	m.Servers, m.STUN = t.hub.config.Directions(local)
 
 	refusal := &protocol.Error{Code: protocol.CodeBusy, Reason: "this server no longer leads"}
@@ -117,6 +123,7 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admiss
 		m.ReportEvery = min(max(time.Duration(len(t.clients))*time.Second/reportsPerSecond, fastestReports), slowestReports)
 		conn.Send(m)
 		t.overlay.Connect(now, arrival)
+		t.connectPast(hello, member, conn)
 		refusal = nil
 	})
 	return refusal
@@ -141,7 +148,7 @@ func (t *term) listen(conn *control.Conn, id protocol.NodeID) error {
 		}
 		limiter, cost := messages, 1
 		switch body.(type) {
-		case *protocol.Primed, *protocol.SessionState, *protocol.PathProbed, *protocol.ViewerAnswer, *protocol.ViewerEnd:
+		case *protocol.Primed, *protocol.SessionState, *protocol.PathProbed, *protocol.Close, *protocol.ViewerAnswer, *protocol.ViewerEnd:
 			limiter = sessions
 		case *protocol.Resume:
 			cost = messageBurst / 4 // it touches all of the node's sessions
@@ -169,7 +176,7 @@ func (t *term) handle(conn *control.Conn, id protocol.NodeID, body protocol.Body
 		}
 	}
 	t.do(func(now time.Time) {
-		if t.clients[id] == conn {
+		if t.clients[id] == conn && !t.handlePast(id, body) {
 			t.overlay.Handle(now, id, body)
 		}
 	})

@@ -27,6 +27,7 @@ import (
 	"charms/server/internal/guard"
 	"charms/server/internal/live"
 	"charms/server/internal/overlay"
+	"charms/server/internal/recordings"
 	"charms/server/internal/store"
 )
 
@@ -50,8 +51,9 @@ type Config struct {
 	Directions func(beside netip.Addr) (servers []string, stun []netip.AddrPort)
 	// Proven returns those of a Profile's proofs that are true. If it is nil, none is.
 	Proven func([]protocol.Proof) []protocol.Proof
-	// Viewers may be nil.
+	// Viewers and Past may be nil.
 	Viewers Viewers
+	Past    *recordings.Broker
 	Probes  *bwprobe.Server
 	Log     *slog.Logger
 }
@@ -160,6 +162,9 @@ func (h *Hub) Snapshot() *live.Picture {
 // NodeChanged implements live.Overlay.
 func (h *Hub) NodeChanged(member live.Member) {
 	h.do(func(o *overlay.Overlay, now time.Time) { o.NodeChanged(now, member) })
+	if h.config.Past != nil {
+		h.config.Past.NodeChanged(member)
+	}
 	if t := h.term.Load(); t != nil && member.Revoked {
 		t.tunnels.expel(member.ID)
 	}
@@ -180,6 +185,9 @@ func (h *Hub) ResumeStream(name protocol.StreamName) (ended bool) {
 // ScheduleChanged implements live.Overlay.
 func (h *Hub) ScheduleChanged(events []live.Booking) {
 	h.do(func(o *overlay.Overlay, now time.Time) { o.ScheduleChanged(now, events) })
+	if h.config.Past != nil {
+		h.config.Past.ScheduleChanged()
+	}
 }
 
 func (h *Hub) do(event func(o *overlay.Overlay, now time.Time)) {
