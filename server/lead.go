@@ -56,12 +56,14 @@ func (s *server) term(ctx context.Context, began func()) error {
 		s.log.Warn("streams that were ended may come back on the air", "cause", err)
 	}
 	s.refreshServers(ctx)
+	s.past.Begin(ctx)
 
 	ctx, stepDown := context.WithCancelCause(ctx)
 	defer stepDown(nil)
 	var workers sync.WaitGroup
 	workers.Go(s.hub.Lead(ctx, members, endings))
 	workers.Go(func() { stepDown(s.mirror.Run(ctx, s.hub.Snapshot)) })
+	workers.Go(func() { s.past.Run(ctx) })
 	workers.Go(func() { s.admin.Run(ctx) })
 	workers.Go(func() { s.monitor.Run(ctx, s.hub, s.admin) })
 	began()

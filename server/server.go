@@ -25,6 +25,7 @@ import (
 	"charms/server/internal/metrics"
 	"charms/server/internal/monitor"
 	"charms/server/internal/overlay"
+	"charms/server/internal/recordings"
 	"charms/server/internal/store"
 	"charms/server/internal/udp"
 )
@@ -53,6 +54,7 @@ type server struct {
 	signer      witness.Signer
 	udp         *udp.Service
 	hub         *hub.Hub
+	past        *recordings.Broker
 	admin       *admin.Service
 
 	// port is the TLS port, and servers the addresses of all servers of the database.
@@ -153,13 +155,14 @@ func (s *server) assemble() {
 	s.mirror = s.store.NewMirror()
 	s.monitor = monitor.New(s.store, s.mirror, s.log)
 	s.journal = metrics.NewJournal(s.monitor)
+	s.past = recordings.New(s.store, rand.Reader, s.log)
 	s.hub = hub.New(hub.Config{
 		Overlay: overlay.Config{
 			UplinkShare: s.config.UplinkShare, PublicIPs: s.addresses.public,
 			ProbeAddrs: s.udp.Primaries(), MaxProbeRate: s.config.MaxProbeRate, ProbeSlots: s.config.ProbeSlots,
 			Rand: rand.Reader, Recorder: s.journal,
 		},
-		Join: s.store.Join, Directions: s.directions, Probes: &s.udp.Probes, Log: s.log,
+		Join: s.store.Join, Directions: s.directions, Probes: &s.udp.Probes, Past: s.past, Log: s.log,
 	})
 	s.admin = admin.New(s.store, s.hub)
 }
