@@ -76,11 +76,12 @@ func (h *history) skipped(s stamp) bool {
 	case h.last.before(s):
 		return false
 	}
-	return s.kind == pcrStamp || s.before(h.floor) || h.inGap(s)
+	return s.kind == pcrStamp || h.lacked(s)
 }
 
-func (h *history) inGap(s stamp) bool {
-	return slices.ContainsFunc(h.gaps, func(g gap) bool { return g.from.before(s) && s.before(g.to) })
+// lacked reports whether an RTP packet of this run lies in a gap, or before all that is known.
+func (h *history) lacked(s stamp) bool {
+	return s.kind == rtpStamp && s.before(h.floor) || slices.ContainsFunc(h.gaps, func(g gap) bool { return g.from.before(s) && s.before(g.to) })
 }
 
 // add notes a delivery, which came that long after the one before. It reports
@@ -113,6 +114,9 @@ func (h *history) nextGeneration() {
 	}
 	h.mark = h.last
 }
+
+// ticking reports whether the lane has a clock to go by.
+func (h *history) ticking() bool { return h.last.kind != unstamped && h.unstamped <= clockLost }
 
 // follows reports whether a stamp is of the clock that the lane goes by.
 func (h *history) follows(s stamp) bool {

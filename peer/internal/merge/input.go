@@ -62,6 +62,8 @@ type Input struct {
 	// last names the packet before the first slot, or before the holes that
 	// were given up there. The input is in step when that is the lane's tail.
 	last stream.ID
+	// behind says that that packet was refused as past.
+	behind bool
 	// searched is the tail that was last looked for among the slots.
 	searched stream.ID
 	// heard is when a packet last came, and faded when one last followed a dish's gap.

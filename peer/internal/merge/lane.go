@@ -168,12 +168,15 @@ func (l *Lane) past(in *Input, s *slot) bool {
 	switch {
 	case l.history.holds(s.ID, s.again(), next):
 		return true
-	case !next && in.last != l.tail():
-		return l.history.follows(s.stamp) && l.history.skipped(s.stamp)
+	case next || in.last == l.tail():
+	case l.history.follows(s.stamp):
+		return l.history.skipped(s.stamp)
+	default: // TS between two PCRs goes with the packet before it
+		return in.behind && s.Prev == in.last && s.Flags&envelope.Gap == 0 && l.history.ticking()
 	}
 	// The upstream has it after our tail, so numbers that go back are a restart,
 	// unless that upstream may itself have gone back for what it had skipped.
-	return !in.upstream.Forward && s.Flags&envelope.Gap != 0 && l.history.inGap(s.stamp)
+	return !in.upstream.Forward && s.Flags&envelope.Gap != 0 && l.history.lacked(s.stamp)
 }
 
 // take appends an input's first packet with the given gap flags, unless it is past.
@@ -197,7 +200,7 @@ func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 	if !l.advanced.IsZero() && now.After(l.advanced) {
 		l.rhythm.add(now.Sub(l.advanced))
 	}
-	l.advanced, in.last = now, e.ID
+	l.advanced, in.last, in.behind = now, e.ID, false
 	in.pop(true)
 }
 
@@ -213,7 +216,7 @@ func (l *Lane) refuse(in *Input, index uint32, now time.Time) {
 			in.upstream.Skew.measure(e.Due.Sub(s.Due), now)
 		}
 	}
-	in.last = s.ID
+	in.last, in.behind = s.ID, true
 	in.dropBefore(index+1, true)
 	if now.Sub(l.refused.to) > time.Second || !l.advanced.Before(l.refused.from) {
 		l.refused.from = now
