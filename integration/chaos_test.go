@@ -25,7 +25,7 @@ const (
 	// chaosFaults come about a second apart.
 	chaosFaults = 16
 	// chaosPacket is a size of video packet that no other datagram has.
-	chaosPacket, chaosDatagram = 301, 301 + 56
+	chaosPacket, chaosDatagram = 301, 301 + 60
 	// longestCut is inside chaosLatency and the ten seconds that relayers hold,
 	// so whoever comes back still has a path to every packet.
 	longestCut, chaosLatency = 2500 * time.Millisecond, 4 * time.Second

@@ -32,7 +32,7 @@ const maxLineage = 64
 
 // Status is a relayer's answer to Feedback.
 //
-//	kind(8) echo(32) turn(32) playing(8) idle(16) count(8) node(64)… [kbit/s(32) busy(8) thinning(8)]
+//	kind(8) echo(32) turn(32) playing(8) idle(16) count(8) node(64)… [kbit/s(32) busy(8) thinning(8) sent(16)]
 type Status struct {
 	// Echo is the Clock of the Feedback, or 0 in a Status that answers none.
 	Echo uint32
@@ -49,6 +49,8 @@ type Status struct {
 	// Busy says that the relayer's own uplink or processor is at its limit.
 	Busy     bool
 	Thinning protocol.Thinning
+	// Sent is the clock of media frames, so that also an idle link learns its least delay.
+	Sent uint16
 }
 
 // thinnings numbers the degrees of thinning.
@@ -66,7 +68,8 @@ func (s *Status) Append(b []byte) []byte {
 	if s.Rate == 0 {
 		return b
 	}
-	return append(appendRate(b, s.Rate), bit(s.Busy, 1), byte(slices.Index(thinnings[:], s.Thinning)))
+	b = append(appendRate(b, s.Rate), bit(s.Busy, 1), byte(slices.Index(thinnings[:], s.Thinning)))
+	return be.AppendUint16(b, s.Sent)
 }
 
 // ParseStatus reads a status frame.
@@ -82,8 +85,8 @@ func ParseStatus(b []byte) (Status, bool) {
 	for i := range int(b[12]) {
 		s.Lineage = append(s.Lineage, protocol.NodeID(be.Uint64(b[fixed+8*i:])))
 	}
-	if b = b[fixed+8*len(s.Lineage):]; len(b) >= 6 && int(b[5]) < len(thinnings) {
-		s.Rate, s.Busy, s.Thinning = parseRate(b), b[4]&1 != 0, thinnings[b[5]]
+	if b = b[fixed+8*len(s.Lineage):]; len(b) >= 8 && int(b[5]) < len(thinnings) {
+		s.Rate, s.Busy, s.Thinning, s.Sent = parseRate(b), b[4]&1 != 0, thinnings[b[5]], be.Uint16(b[6:])
 	}
 	return s, true
 }

@@ -3,6 +3,8 @@ package link
 import (
 	"math"
 	"time"
+
+	"charms/protocol"
 )
 
 const (
@@ -12,8 +14,8 @@ const (
 	// gaugeStep is longer than a keyframe takes to drain from a queue, so only
 	// a queue that stands shows in a step's least delay.
 	gaugeStep = 250 * time.Millisecond
-	// baseSpan is how often the least delay is forgotten, for clocks that drift.
-	baseSpan = 15 * time.Second
+	// The least delay is renewed every baseSpan, or behind a queue every routeSpan.
+	baseSpan, routeSpan = 15 * time.Second, 5 * time.Minute
 	// StandingQueue is the delay that tells a full queue from jitter.
 	StandingQueue = 20 * time.Millisecond
 	// narrowSpell is how long repair rests before it is tried again.
@@ -78,18 +80,30 @@ func (g *gauge) timeout() time.Duration {
 	return g.roundTrip() + min(2*g.rttVar, g.roundTrip()) + 5*time.Millisecond
 }
 
+// sampleDelay takes the one-way delay of a packet.
 func (g *gauge) sampleDelay(delay uint16, now time.Time) {
-	if !g.timed {
-		g.timed, g.delay, g.base, g.nextBase, g.baseAt = true, delay, delay, delay, now
-	}
+	g.sampleBase(delay, now)
 	g.jitter += (between(g.delay, delay).Abs() - g.jitter) / 16
-	g.delay, g.base, g.nextBase = delay, least(g.base, delay), least(g.nextBase, delay)
+	g.delay = delay
 	if !g.stepTimed {
 		g.stepTimed, g.stepLeast = true, delay
 	}
 	g.stepLeast = least(g.stepLeast, delay)
-	if now.Sub(g.baseAt) > baseSpan && g.congestedSteps == 0 {
+}
+
+// sampleBase follows the least delay. That is renewed for clocks that drift, but
+// not while the round trips show a queue, unless that lasts like a change of route.
+func (g *gauge) sampleBase(delay uint16, now time.Time) {
+	if !g.timed {
+		g.timed, g.delay, g.base, g.nextBase, g.baseAt = true, delay, delay, delay, now
+	}
+	g.base, g.nextBase = least(g.base, delay), least(g.nextBase, delay)
+	queued := g.congestedSteps > 0 || g.rtt-g.minRTT > StandingQueue
+	if age := now.Sub(g.baseAt); age > baseSpan && !queued || age > routeSpan {
 		g.base, g.nextBase, g.baseAt = g.nextBase, delay, now
+		if queued {
+			g.minRTT = g.lastRTT
+		}
 	}
 }
 
@@ -124,6 +138,8 @@ type counts struct {
 	// packets counts those of this turn, lost those given up, and overdue those
 	// that are missing still after two round trips.
 	packets, lost, overdue int
+	// rate is the stream's, or 0 where the relayer does not tell.
+	rate protocol.Rate
 }
 
 // restart forgets the loss seen of late, and the verdict.
@@ -152,7 +168,11 @@ func (g *gauge) step(c counts, now time.Time) {
 		g.standing = between(g.base, g.stepLeast)
 	}
 	packets := float64(max(1, c.packets-g.last.packets))
-	g.judge(lost/count, float64(c.lost-g.last.lost)/packets, float64(c.overdue)/packets*took.Seconds(), now)
+	behind := float64(c.overdue) / packets * took.Seconds()
+	if c.rate > 0 && 8*g.throughput > 0.9*float64(c.rate) { // nearly as much comes as there is, so repair may yet catch up
+		behind = 0
+	}
+	g.judge(lost/count, float64(c.lost-g.last.lost)/packets, behind, now)
 	g.random.add(count, lost-min(g.overflowed, max(lost, 0)), math.Exp2(-took.Seconds()/randomMemory.Seconds()))
 	if g.congested(now) {
 		g.random = share{}

@@ -209,6 +209,9 @@ func (r *Receiver) takeStatus(status envelope.Status, now time.Time) {
 	if rtt := time.Duration(r.env.micros(now)-status.Echo) * time.Microsecond; status.Echo != 0 && rtt < maxRTT {
 		r.gauge.sampleRTT(rtt, now)
 	}
+	if status.Rate > 0 {
+		r.gauge.sampleBase(r.env.millis(now)-status.Sent, now)
+	}
 	r.relayer.Status, r.relayer.fresh = status, now.Add(-status.Idle)
 	if r.turn.phase == Playing && status.Turn == r.turn.number && !status.Playing {
 		r.play(now) // the relayer took us for dead
@@ -256,6 +259,6 @@ func (r *Receiver) counts() (c counts) {
 		packets, lost := in.Counts()
 		c.packets, c.lost = c.packets+packets, c.lost+lost
 	}
-	c.overdue = r.repair.overdue
+	c.overdue, c.rate = r.repair.overdue, r.relayer.Rate
 	return c
 }

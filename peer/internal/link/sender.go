@@ -132,7 +132,7 @@ func (s *Sender) sendPadding(size int, now time.Time) {
 func (s *Sender) SendStatus(echo uint32, now time.Time) {
 	status := envelope.Status{
 		Echo: echo, Turn: s.turn, Playing: s.playout != nil, Idle: now.Sub(s.log.Newest()), Lineage: s.env.Lineage,
-		Rate: s.env.Rate(), Busy: s.env.Overloaded.Load() || s.usesUplink() && s.env.Uplink.Full(now),
+		Rate: s.env.Rate(), Sent: s.env.millis(now), Busy: s.env.Overloaded.Load() || s.usesUplink() && s.env.Uplink.Full(now),
 	}
 	if s.playout != nil {
 		status.Thinning = s.playout.thinning(now)

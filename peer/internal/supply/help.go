@@ -120,10 +120,8 @@ func (s *Supply) stretch(wanted stream.Mask) (left stream.Mask) {
 	return left
 }
 
-// dismiss lets go of the helpers that are no longer needed, or do harm. If the
-// mains are back before any helper has answered, the stall was of the node's
-// own link, and there is nothing to watch for.
-func (s *Supply) dismiss(allFine bool, now time.Time) {
+// dismiss lets go of the helpers that are no longer needed, or do harm.
+func (s *Supply) dismiss(now time.Time) {
 	for _, l := range s.links {
 		if l.help == 0 {
 			continue
@@ -132,8 +130,7 @@ func (s *Supply) dismiss(allFine bool, now time.Time) {
 			l.help, l.sharedUntil = 0, now.Add(sharedRest)
 		}
 		refused := l.Phase == link.Idle && l.Relayer.Refusals > 0
-		ownStall := allFine && s.state == Doubt && l.Phase == link.Asking && l.Silent
-		if refused || ownStall || l.Relayer.Loops || !s.Troubled(now) && now.Sub(l.Played) >= goodSpell {
+		if refused || l.Relayer.Loops || !s.Troubled(now) && now.Sub(l.Played) >= goodSpell {
 			l.help = 0
 		}
 	}

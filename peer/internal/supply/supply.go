@@ -150,30 +150,36 @@ func (s *Supply) Step(facts Stream, now time.Time) {
 	s.news.begin(s.stream.Newest, facts.Newest, s.Troubled(now) || s.ordering())
 	s.stream, s.next = facts, time.Time{}
 	s.troubleAt = when.Later(s.troubleAt, facts.Fading)
-	down, starved, failing := s.judgeMains(now)
-	if down|starved|failing != 0 {
+	wasDown := slices.ContainsFunc(s.links, func(l *Link) bool { return l.trouble == down })
+	areDown, areStarved, areFailing := s.judgeMains(now)
+	if areDown|areStarved|areFailing != 0 {
 		s.troubleAt = now
 	}
-	if s.Thinned() && down|starved == 0 { // there is no room for two
+	// If the mains are back before any helper has answered, the stall was of this
+	// node's own link. And a thinned stream leaves no room for two.
+	if areDown|areStarved == 0 && (wasDown && s.state == Doubt || s.Thinned()) {
 		s.dismissAll()
 	}
-	s.dismiss(down|starved|failing == 0, now)
-	s.callHelpers(down, starved, failing, now)
+	s.dismiss(now)
+	s.callHelpers(areDown, areStarved, areFailing, now)
 	s.changeMains(now)
 	s.stepThrottle(now)
-	s.state = s.stateWith(down|starved|failing != 0)
+	s.state = s.nextState()
 	if s.state != Steady || s.ordering() || s.news.lost != "" || s.Thinned() || facts.Opening && s.several() {
 		s.next = when.Sooner(s.next, now.Add(review))
 	}
 }
 
-func (s *Supply) stateWith(trouble bool) State {
+func (s *Supply) nextState() State {
 	state := Steady
+	if s.owned() != stream.All {
+		state = Doubt
+	}
 	for _, l := range s.links {
 		switch {
 		case l.help != 0 && l.Phase == link.Playing:
 			return Helped
-		case l.help != 0 || trouble:
+		case l.help != 0 || l.trouble != fine:
 			state = Doubt
 		}
 	}

@@ -204,6 +204,9 @@ func (t *throttle) try(path *link.Path, most protocol.Rate, now time.Time) {
 	}
 	expected, strained := scale(p.rate, 1-p.loss), path.LastQueue > p.queue+probeQueue || loss > p.loss+probeLoss
 	if got < scale(expected, 0.75) || got < scale(expected, 0.95) && strained {
+		if p.rate <= scale(t.limit, probeGain) { // a shaper lets the first step through on its savings
+			got = 0
+		}
 		t.rest(max(t.limit, scale(got, headroom)), now)
 		return
 	}

@@ -139,7 +139,7 @@ func (s *Supply) sharesQueue(l *Link, now time.Time) bool {
 		if main == l || main.own == 0 || !main.good() {
 			continue
 		}
-		queue := main.Path.Queue
+		queue := max(main.Path.Queue, main.Path.LastQueue)
 		if now.Before(l.sharedUntil) || queue > link.StandingQueue && (!l.Path.Measured || l.Path.Delay > queue/2) {
 			return true
 		}
