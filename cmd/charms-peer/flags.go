@@ -53,7 +53,8 @@ func (f relayFlags) apply(config *peer.Config) {
 }
 
 type playFlags struct {
-	Out          string        `placeholder:"URL" help:"Send the stream to rtp://IP:PORT (track i to PORT+2i, its RTCP one above), or bare TS to udp://IP:PORT. IP may be a multicast group."`
+	Out          string        `placeholder:"URL" help:"Send the stream to rtp://IP:PORT (track i to PORT+2i, its RTCP one above), or bare TS to udp://IP:PORT. IP may be a multicast group. srt://HOST:PORT and rtmp://HOST/APP/KEY feed a media server."`
+	OutDelay     time.Duration `placeholder:"TIME" help:"Send each packet to --out this long, such as 400ms, after it would have come by the quickest way. That keeps the source's pace, for set-top boxes and modulators."`
 	OutInterface string        `placeholder:"IF" help:"Interface for a multicast --out."`
 	OutTTL       uint8         `name:"out-ttl" placeholder:"N" help:"Hop limit for a multicast --out."`
 	SDPOut       string        `name:"sdp-out" placeholder:"FILE" file:"" help:"Write an SDP file that describes --out, for a player to open."`
@@ -76,6 +77,7 @@ func (f playFlags) apply(config *peer.Config) {
 		ip = netip.IPv4Unspecified()
 	}
 	config.Out, config.OutInterface, config.OutTTL, config.SDPOut = f.Out, f.OutInterface, int(f.OutTTL), f.SDPOut
+	config.OutDelay = f.OutDelay
 	config.RTSP = peer.Listen{Addr: f.RTSP.At(ip), Off: f.RTSP.Off}
 	config.HTTP = peer.Listen{Addr: f.HTTP.At(ip), Off: f.HTTP.Off}
 	config.ServeLAN, config.Latency = f.ServeLAN, f.Latency

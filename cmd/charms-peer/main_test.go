@@ -33,12 +33,12 @@ func parse(t *testing.T, line string) *grammar {
 func TestHostFlags(t *testing.T) {
 	clitest.UseFile(t, "")
 	got, err := parse(t, "host --join "+invite+` --state dir --name room --stream physics
-		--out rtp://239.1.1.1:6004 --out-interface eth1 --out-ttl 2 --sdp-out out.sdp --rtsp off --http 8080 --serve-lan
+		--out rtp://239.1.1.1:6004 --out-interface eth1 --out-ttl 2 --out-delay 400ms --sdp-out out.sdp --rtsp off --http 8080 --serve-lan
 		--latency 300ms --no-relay --max-hosts 3 --uplink 10G --max-probe-rate 5M --udp-ports 5000-5004
 		--no-port-search --stun stun.example:3478 --system-roots`).Host.config(nil)
 	want := peer.Config{
 		Role: protocol.RoleHost, Join: invite, StateDir: "dir", Name: "room", Stream: "physics",
-		Out: "rtp://239.1.1.1:6004", OutInterface: "eth1", OutTTL: 2, SDPOut: "out.sdp",
+		Out: "rtp://239.1.1.1:6004", OutInterface: "eth1", OutTTL: 2, OutDelay: 400 * time.Millisecond, SDPOut: "out.sdp",
 		RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Addr: netip.MustParseAddrPort("0.0.0.0:8080")}, ServeLAN: true,
 		Latency: 300 * time.Millisecond, NoRelay: true, MaxHosts: 3, Uplink: 10e9, MaxProbeRate: 5e6, UDPPort: 5000,
 		NoPortSearch: true, STUN: "stun.example:3478", SystemRoots: true,

@@ -44,6 +44,9 @@ export class Edge {
   steer(start, end) {
     const video = this.#video, level = end - video.currentTime, at = now();
     this.#extra = Math.max(this.#extra - 0.001, 0);
+    // What playing faster or slower has changed since a reading is no news of the link.
+    const gained = (1 - video.playbackRate) * (at - (this.#levels.at(-1)?.at ?? at));
+    for (const reading of this.#levels) reading.level += gained;
     this.#levels = [...this.#levels.filter((l) => at - l.at < (this.thinned ? THINNED_WINDOW : WINDOW)), { at, level }];
     const spare = Math.min(...this.#levels.map((l) => l.level)) - this.#margin;
     const opening = at - this.#since < WINDOW;
@@ -51,7 +54,7 @@ export class Edge {
     const far = spare > (this.thinned ? 2 : 0.7) || level - this.#margin > (opening ? 0.6 : 3);
     if (far && !video.seeking) this.#skip(start, end);
     else if (spare > 0.1) video.playbackRate = spare > 0.25 ? 1.2 : 1.08;
-    else if (spare < -0.25 && level < this.#margin) video.playbackRate = 0.9;
-    else if (spare < 0.02 && (video.playbackRate > 1 || level > this.#margin)) video.playbackRate = 1;
+    else if (spare < -0.25) video.playbackRate = 0.9;
+    else if (video.playbackRate > 1 ? spare < 0.02 : spare > -0.05) video.playbackRate = 1;
   }
 }

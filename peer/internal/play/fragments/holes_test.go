@@ -1,7 +1,6 @@
 package fragments
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"testing"
@@ -79,20 +78,23 @@ func TestAThinnedStreamKeepsItsSoundAndShowsOnlyTruePictures(t *testing.T) {
 	}
 }
 
-// delayed makes some packets come later.
-func delayed(r playtest.Recording, by func(stream.Packet) time.Duration) playtest.Recording {
-	r.Packets = slices.Clone(r.Packets)
-	for i, p := range r.Packets {
-		r.Packets[i].At = p.At.Add(by(p))
+// A relayer also marks the packets that it only took null packets out of.
+func TestThinningInTheMiddleOfAPictureDoesNotEndIt(t *testing.T) {
+	t.Parallel()
+	r := playtest.EncodeTS(t, playtest.H264+" "+playtest.AAC+" -muxrate 400k", 188)
+	for i := range r.Packets {
+		r.Packets[i].Thinned = true
 	}
-	slices.SortStableFunc(r.Packets, func(a, b stream.Packet) int { return cmp.Compare(a.At.UnixNano(), b.At.UnixNano()) })
-	return r
+	all, _ := follow(t, r, Wishes{})
+	got := playtest.DecodeBytes(t, slices.Concat(all[0].Init, all[0].data))
+	got.Pictures = got.Pictures[:len(got.Pictures)-2]
+	got.Want(t, r.File, 47, 75)
 }
 
 func TestPicturesThatComeLateAreAllShown(t *testing.T) {
 	t.Parallel()
 	r := playtest.EncodeRTP(t, "-c:v libx264 -preset veryfast -bf 0 -g 250"+longer+playtest.AAC, "")
-	all, stall := follow(t, delayed(r, func(p stream.Packet) time.Duration {
+	all, stall := follow(t, r.Delayed(func(p stream.Packet) time.Duration {
 		if at := p.At.Sub(playtest.Epoch); p.Lane == 0 && at > 4*time.Second {
 			return max(0, 5500*time.Millisecond-at)
 		}
@@ -118,7 +120,7 @@ func TestSoundSecondsAwayFromItsPicturesIsKept(t *testing.T) {
 		extractor.Write(p)
 	}
 	for _, late := range []time.Duration{1700 * time.Millisecond, 5 * time.Second, -4 * time.Second} {
-		all, _ := follow(t, delayed(r, func(p stream.Packet) time.Duration {
+		all, _ := follow(t, r.Delayed(func(p stream.Packet) time.Duration {
 			if mpeg.Packet(p.Data).PID() == soundPID {
 				return max(late, 0)
 			} else if mpeg.Packet(p.Data).PID() == soundPID-1 {

@@ -53,6 +53,9 @@ func (e *fromTS) Write(p stream.Packet) {
 		e.demuxer.Thin()
 	}
 	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
+	if p.Thinned {
+		e.demuxer.Pause(p.At)
+	}
 }
 
 func (e *fromTS) Flush() {

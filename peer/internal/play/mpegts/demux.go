@@ -35,8 +35,7 @@ type Demuxer struct {
 
 	tables  mpeg.Tables
 	streams map[mpeg.PID]*elementary
-	thinned *elementary // the video, if pictures were left out and none has begun since
-	clock   int64       // the latest timestamp, unwrapped
+	clock   int64 // the latest timestamp, unwrapped
 }
 
 // elementary follows one PID.
@@ -48,6 +47,8 @@ type elementary struct {
 	counter uint8
 	counted bool
 	gap     bool
+	fed     bool      // since the latest Thin
+	paused  time.Time // since when a thinned stream has gone on without it
 }
 
 // Write takes whole TS packets.
@@ -63,10 +64,6 @@ func (d *Demuxer) Write(packets []byte) {
 			d.add(e, p)
 		}
 	}
-	if e := d.thinned; e != nil { // the next picture, which would show where this one ends, may be long in coming
-		d.thinned = nil
-		e.receive(PES{End: true})
-	}
 }
 
 // Lose says that packets are missing, which their four-bit counters may not show.
@@ -80,7 +77,22 @@ func (d *Demuxer) Lose() {
 func (d *Demuxer) Thin() {
 	for pid, e := range d.streams {
 		if d.tables.Element(pid).Kind == mpeg.KindVideo {
-			e.counted, d.thinned = false, e
+			e.counted, e.fed = false, false
+		}
+	}
+}
+
+// Pause follows the Write of a thinned datagram. Where such datagrams have come for a while without
+// video, the picture in hand is whole; the next one, which would show that, may be long in coming.
+func (d *Demuxer) Pause(at time.Time) {
+	const longerThanAPicture = 100 * time.Millisecond
+	for pid, e := range d.streams {
+		switch {
+		case d.tables.Element(pid).Kind != mpeg.KindVideo || e.fed:
+		case e.paused.IsZero():
+			e.paused = at
+		case at.Sub(e.paused) >= longerThanAPicture:
+			e.receive(PES{End: true})
 		}
 	}
 }
@@ -107,12 +119,10 @@ func (e *elementary) follow(p mpeg.Packet) bool {
 }
 
 func (d *Demuxer) add(e *elementary, p mpeg.Packet) {
+	e.fed, e.paused = true, time.Time{}
 	part := PES{Data: p.Payload()}
 	if p.UnitStart() {
 		e.header, e.inside = e.header[:0], false
-		if d.thinned == e {
-			d.thinned = nil
-		}
 	}
 	if !e.inside {
 		if !p.UnitStart() && len(e.header) == 0 || len(e.header) > mpeg.MaxPESHeader {

@@ -111,13 +111,34 @@ func (r Recording) Thinned(drop func(at time.Duration, place int) bool) Recordin
 		}
 		if video && dropping {
 			thinned = true
-			continue
+			if p.Data = clockOf(p.Data); p.Data == nil {
+				continue
+			}
 		}
 		if p.Lane == 0 {
 			p.Thinned, thinned = thinned, false
 		}
 		r.Packets = append(r.Packets, p)
 	}
+	return r
+}
+
+// clockOf returns a TS packet with only the PCR of another, or nil if that has none or is RTP.
+func clockOf(data []byte) []byte {
+	if _, ok := mpeg.Packet(data).PCR(); !ok || data[0] != mpeg.SyncByte {
+		return nil
+	}
+	clock := append([]byte{data[0], data[1] &^ 0x40, data[2], 0x20 | data[3]&0x0f, 183, 0x10}, data[6:12]...)
+	return append(clock, slices.Repeat([]byte{0xff}, mpeg.PacketSize-len(clock))...)
+}
+
+// Delayed makes some packets come later.
+func (r Recording) Delayed(by func(stream.Packet) time.Duration) Recording {
+	r.Packets = slices.Clone(r.Packets)
+	for i, p := range r.Packets {
+		r.Packets[i].At = p.At.Add(by(p))
+	}
+	slices.SortStableFunc(r.Packets, func(a, b stream.Packet) int { return a.At.Compare(b.At) })
 	return r
 }
 

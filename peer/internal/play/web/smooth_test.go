@@ -31,16 +31,24 @@ func BenchmarkSmoothness(b *testing.B) {
 	kinds := map[string]func(testing.TB) playtest.Recording{
 		"B-frames": clip, "thinned": thinned(clip),
 		"thinned open groups": thinned(encoded(x264 + "-x264-params open-gop=1:b-pyramid=none " + playtest.AAC)),
-		"intra refresh":       encoded(x264 + "-x264-params intra-refresh=1 " + playtest.AAC),
-		"MP2":                 encoded(x264 + "-c:a mp2 -b:a 64k"),
-		"H.265":               encoded("-c:v libx265 -preset ultrafast -x265-params log-level=none:keyint=25 " + playtest.AAC),
-		"HLS with a fade":     faded,
-		"HLS, groups of 4 s":  encoded(x264 + "-g 100 " + playtest.AAC),
+		"thinned and late": func(tb testing.TB) playtest.Recording {
+			return thinned(clip)(tb).Delayed(func(p stream.Packet) time.Duration {
+				if at := p.At.Sub(playtest.Epoch); p.Lane == 0 && at > 2*time.Second {
+					return 500*time.Millisecond + at/time.Second%3*300*time.Millisecond + at%time.Second
+				}
+				return 0
+			})
+		},
+		"intra refresh":      encoded(x264 + "-x264-params intra-refresh=1 " + playtest.AAC),
+		"MP2":                encoded(x264 + "-c:a mp2 -b:a 64k"),
+		"H.265":              encoded("-c:v libx265 -preset ultrafast -x265-params log-level=none:keyint=25 " + playtest.AAC),
+		"HLS with a fade":    faded,
+		"HLS, groups of 4 s": encoded(x264 + "-g 100 " + playtest.AAC),
 	}
 	for name, start := range drivers {
 		b.Run(name, func(b *testing.B) {
 			tab := start(b)
-			for kind, make := range kinds {
+			for kind, record := range kinds {
 				path := "/watch/lecture"
 				if strings.HasPrefix(kind, "HLS") {
 					path = "/streams/lecture/index.m3u8"
@@ -49,7 +57,7 @@ func BenchmarkSmoothness(b *testing.B) {
 					continue
 				}
 				b.Run(kind, func(b *testing.B) {
-					for r := make(b); b.Loop(); {
+					for r := record(b); b.Loop(); {
 						watch(b, viewer{b, tab}, r, path)
 					}
 				})
