@@ -3,6 +3,7 @@ package admincli
 import (
 	"context"
 	"io"
+	"slices"
 
 	"github.com/alecthomas/kong"
 
@@ -131,6 +132,17 @@ type nodeFootprints struct {
 }
 
 func (c *nodeFootprints) Run(ctx context.Context, out io.Writer, flags *nodeCommands) error {
-	outcome := "covers " + joined(append([]string{"its own address"}, c.Prefixes...))
-	return c.change(ctx, out, flags, outcome, func(s session, n store.Node) error { return s.SetFootprints(ctx, actor, n.ID, c.Prefixes) })
+	return flags.with(ctx, func(s session) error {
+		node, err := s.FindNode(ctx, c.Node)
+		if err != nil {
+			return err
+		}
+		if err := s.SetFootprints(ctx, actor, node.ID, c.Prefixes); err != nil {
+			return err
+		}
+		if node, err = s.store.Node(ctx, node.ID); err != nil { // to tell how they were understood
+			return err
+		}
+		return flags.done(out, "The node %q covers %s.", node.Name, joined(slices.Concat([]string{"its own address"}, texts(node.Footprints), node.Domains)))
+	})
 }

@@ -6,6 +6,7 @@ package alert
 import (
 	"cmp"
 	"fmt"
+	"strings"
 	"time"
 
 	"charms/protocol"
@@ -77,11 +78,11 @@ func (found Troubles) addEvent(now time.Time, p *live.Picture, e Event, fed map[
 	zone, _ := time.LoadLocation(e.Zone) // it was checked, and "" is UTC
 	event := fmt.Sprintf("%q (%s)", e.Title, e.Start.In(cmp.Or(zone, time.UTC)).Format("15:04 MST"))
 	if !stream.Heard() {
-		why := "no connected dish offers it"
+		why := "No connected dish offers it"
 		if len(stream.Dishes) > 0 {
-			why = stream.Dishes[0].Name + ": " + cmp.Or(stream.Dishes[0].Fault, "nothing arrives")
+			why = "At " + stream.Dishes[0].Name + ": " + cmp.Or(stream.Dishes[0].Fault, "nothing arrives")
 		}
-		found[store.AlertSubject{Kind: NoSignal, Event: e.ID, Stream: e.Stream}] = fmt.Sprintf("No dish hears %q, the stream of %s: %s.", e.Stream, event, why)
+		found[store.AlertSubject{Kind: NoSignal, Event: e.ID, Stream: e.Stream}] = fmt.Sprintf("No dish hears %q, the stream of %s. %s.", e.Stream, event, strings.TrimSuffix(why, "."))
 	}
 	for _, n := range e.Nodes {
 		if !p.Online(n.ID) && !fed[n.ID] && !n.Revoked {
@@ -98,7 +99,7 @@ func (found Troubles) addDishes(stream live.Stream, due bool) {
 			fault = cmp.Or(fault, "nothing arrives, though another dish hears the stream")
 		}
 		if fault != "" && (stream.Heard() || due || stream.Hosts > 0) {
-			found[store.AlertSubject{Kind: SourceBroken, Stream: stream.Name, Node: dish.Node}] = fmt.Sprintf("The source of %q at %s is broken: %s.", stream.Name, dish.Name, fault)
+			found[store.AlertSubject{Kind: SourceBroken, Stream: stream.Name, Node: dish.Node}] = fmt.Sprintf("The source of %q at %s is broken: %s.", stream.Name, dish.Name, strings.TrimSuffix(fault, "."))
 		}
 	}
 }

@@ -89,8 +89,7 @@ func (b tab) inZone(zone string) {
 	must(chromedp.Call(b.ctx, emulation.SetTimezoneOverride, emulation.SetTimezoneOverrideParams{TimezoneID: zone}))
 }
 
-func newTab(ctx context.Context, t *testing.T) tab {
-	s := newSite(t)
+func newTab(ctx context.Context, t *testing.T, s *site) tab {
 	server := httptest.NewServer(admin.LoopbackOnly(s))
 	t.Cleanup(server.Close)
 	return tab{s, t, ctx, server.URL}
@@ -102,7 +101,7 @@ func TestInBrowser(t *testing.T) {
 		"signing in": signingIn, "scheduling": scheduling, "watching": watching, "revoking": revoking,
 		"live tree": liveTree, "taking the lead": takingTheLead, "names stay text": namesStayText,
 	} {
-		t.Run(name, func(t *testing.T) { test(newTab(ctx, t)) })
+		t.Run(name, func(t *testing.T) { test(newTab(ctx, t, newSite(t))) })
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"charms/internal/testenv/postgres"
 	"charms/protocol"
 	"charms/server/internal/admin"
 	"charms/server/internal/live"
@@ -22,12 +23,17 @@ import (
 
 // stillOverlay shows the picture that a test gives it. Actions reach an overlay
 // through the store, where the tests look for them.
-type stillOverlay struct {
-	live.Overlay
-	picture atomic.Pointer[live.Picture]
-}
+type stillOverlay struct{ picture atomic.Pointer[live.Picture] }
 
-func (o *stillOverlay) Snapshot() *live.Picture { return o.picture.Load() }
+func (o *stillOverlay) Snapshot() *live.Picture             { return o.picture.Load() }
+func (*stillOverlay) NodeChanged(live.Member)               {}
+func (*stillOverlay) EndStream(protocol.StreamName) bool    { return true }
+func (*stillOverlay) ResumeStream(protocol.StreamName) bool { return true }
+func (*stillOverlay) ScheduleChanged([]live.Booking)        {}
+func (*stillOverlay) Tell(protocol.NodeID, protocol.Body)   {}
+
+// engines give the URL of an empty database of each kind.
+var engines = map[string]func(testing.TB) string{"sqlite": func(testing.TB) string { return "" }, "postgres": postgres.Schema}
 
 // site is the pages over a real store and admin service.
 type site struct {
@@ -53,10 +59,13 @@ func check(err error) {
 	}
 }
 
-func newSite(t testing.TB) *site {
+func newSite(t testing.TB) *site { return newSiteOn(t, "") }
+
+// newSiteOn takes a PostgreSQL URL, or none for SQLite.
+func newSiteOn(t testing.TB, database string) *site {
 	t.Helper()
 	dir, ctx, log := t.TempDir(), t.Context(), slog.New(slog.DiscardHandler)
-	st := must(store.Open(ctx, store.Options{Dir: dir, Create: true, Log: log}))
+	st := must(store.Open(ctx, store.Options{Dir: dir, URL: database, Create: true, Log: log}))
 	t.Cleanup(func() { _ = st.Close() })
 	check(st.Register(ctx, store.Contact{Servers: []string{"127.0.0.1:7443"}, Fingerprint: protocol.Fingerprint{1}}))
 	s := &site{t: t, store: st, overlay: &stillOverlay{}, token: must(admin.EnsureToken(ctx, st, dir))}
