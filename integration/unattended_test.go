@@ -153,3 +153,20 @@ func TestTheServerFollowsItsAddress(t *testing.T) {
 		return regexp.MustCompile(`last-resort.*online`).MatchString(site.Run(program, "node", "list", "--data", data))
 	})
 }
+
+func TestASluggishHostPlaysFromTheDish(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		w.broadcast()
+		dish := w.relayer("dish", behindNAT)
+		room := w.host("room", simnet.SiteConfig{NAT: simnet.LinuxRouter, Link: simnet.Link{Delay: 2 * time.Second}}, func(c *peer.Config) { c.Uplink = 0 })
+		w.plays(room, time.Minute)
+		time.Sleep(90 * time.Second)
+		w.whole(room, time.Second)
+		if fed := w.feeder(room, protocol.Main); fed != dish {
+			w.Errorf("fed by %s", fed.name)
+		}
+		if measured := w.ask("SELECT name FROM v_nodes WHERE name = 'room' AND uplink_bps > 1e6"); len(measured) == 0 {
+			w.Error("its uplink was not measured")
+		}
+	})
+}
