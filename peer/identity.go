@@ -93,7 +93,7 @@ func (id *identity) hello() *protocol.Hello {
 	}
 	return &protocol.Hello{
 		Secret: id.invite.Secret, Cookie: s.Cookie, Name: id.name, Role: id.role, Software: version.Short(),
-		Features: []protocol.Feature{protocol.FeatureShares, protocol.FeatureRehearsal, protocol.FeatureRecordings},
+		Features: protocol.FeaturesOf(protocol.FeatureShares, protocol.FeatureRehearsal, protocol.FeatureRecordings, protocol.FeatureLandmarks),
 	}
 }
 

@@ -51,7 +51,7 @@ func (p past) forPages() (stream.Archive, http.Handler) {
 // attachPast follows the control connection, which may have ended.
 func (n *node) attachPast() {
 	var send func(protocol.Body)
-	if n.conn != nil && slices.Contains(n.welcome.Features, protocol.FeatureRecordings) {
+	if n.conn != nil && n.welcome.Features.Has(protocol.FeatureRecordings) {
 		send = n.conn.Send
 	}
 	if n.past.timetable != nil {

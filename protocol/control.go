@@ -29,7 +29,7 @@ type Hello struct {
 	Role     NodeRole `xml:"Role"`
 	Software string   `xml:"Software"`
 	// Features lists what the node can do beyond the first release.
-	Features []Feature `xml:"Feature"`
+	Features Features `xml:"Features"`
 }
 
 // Welcome accepts a Hello.
@@ -48,7 +48,7 @@ type Welcome struct {
 	// ReportEvery is how often the server wants a Report.
 	ReportEvery time.Duration `xml:"ReportEvery"`
 	// Features lists what the server can do beyond the first release.
-	Features []Feature `xml:"Feature"`
+	Features Features `xml:"Features"`
 }
 
 // ErrorCode tells programs the kind of an Error.

@@ -108,9 +108,6 @@ const (
 	CauseMoved    Cause = "moved"    // the server chose another
 )
 
-// Feature is something that a program can do and the first release could not.
-type Feature string
-
 // Thinning is what is left of a stream on a link too narrow for it.
 type Thinning string
 

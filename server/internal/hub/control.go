@@ -99,7 +99,7 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admiss
 	member := admitted.Member
 	local := conn.LocalAddr().Addr().Unmap()
 	arrival := overlay.Arrival{
-		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software, Features: hello.Features,
+		Member: member, Acts: cmp.Or(hello.Role, member.Role), Software: hello.Software, Features: hello.Features.List(),
 		Seen: from, Beside: from.IsLoopback() || from == local,
 	}
 	m := &protocol.Welcome{Node: member.ID, Name: member.Name, Cookie: admitted.cookie, Role: arrival.Acts, Uplink: member.Uplink}
@@ -107,7 +107,7 @@ func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admiss
 		local = netip.Addr{}
 	}
 	if t.hub.config.Past != nil {
-		m.Features = append(m.Features, protocol.FeatureRecordings)
+		m.Features = protocol.FeaturesOf(append(m.Features.List(), protocol.FeatureRecordings)...)
 	}
 	m.Servers, m.STUN = t.hub.config.Directions(local)
 

@@ -1,8 +1,6 @@
 package hub
 
 import (
-	"slices"
-
 	"charms/internal/control"
 	"charms/nat"
 	"charms/protocol"
@@ -20,7 +18,7 @@ func (t *term) Verdict(a, b protocol.NodeID) nat.Verdict { return t.overlay.Verd
 
 // connectPast follows a node's Welcome.
 func (t *term) connectPast(hello protocol.Hello, member live.Member, conn *control.Conn) {
-	if past := t.hub.config.Past; past != nil && slices.Contains(hello.Features, protocol.FeatureRecordings) {
+	if past := t.hub.config.Past; past != nil && hello.Features.Has(protocol.FeatureRecordings) {
 		past.Connect(member, conn)
 	}
 }

@@ -34,13 +34,13 @@ func TestARepeatedFirstHelloSpendsOneUse(t *testing.T) {
 
 		// Neither half is enough alone, and the pair does not undo a revocation.
 		ok(t, s.RevokeNode(t.Context(), tester, node.ID))
-		for other, kind := range map[*protocol.Hello]error{
+		for other, kind := range map[protocol.Hello]error{
 			{Cookie: hello.Cookie}:                    ErrBadCookie,
 			{Secret: hello.Secret, Cookie: "another"}: ErrBadSecret,
 			{Secret: "another", Cookie: hello.Cookie}: ErrBadSecret,
-			&hello: ErrRevoked,
+			hello: ErrRevoked,
 		} {
-			_, _, err := s.Join(t.Context(), *other, somewhere)
+			_, _, err := s.Join(t.Context(), other, somewhere)
 			refused(t, err, kind, "")
 		}
 	})
