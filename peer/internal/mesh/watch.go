@@ -4,23 +4,27 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"charms/internal/clock"
 )
 
 const (
 	// watchGap leaves a host whose address changed three of its five seconds.
 	watchGap = 2 * time.Second
-	// clockSlack is more than a busy machine is late, or a clock is slewed.
-	clockSlack = 2 * time.Second
+	// lateness is more than a busy machine is late by.
+	lateness = 2 * time.Second
 )
 
 // watch notices what may have changed the peer's address.
 type watch struct {
-	last, next time.Time
+	next       time.Time
+	clock      clock.Watch
 	interfaces []netip.Prefix
 }
 
 func (m *Mesh) startWatch(now time.Time) {
-	m.watch.last, m.watch.next = now, now.Add(watchGap)
+	m.watch.next = now.Add(watchGap)
+	m.watch.clock.Look(now, now)
 	m.readInterfaces()
 	m.wakeAt(m.watch.next)
 }
@@ -29,9 +33,9 @@ func (m *Mesh) tickWatch(now time.Time) {
 	w := &m.watch
 	if !now.Before(w.next) {
 		// During sleep some systems stop the monotonic clock, and others do not.
-		monotonic, wall := now.Sub(w.last), now.Round(0).Sub(w.last.Round(0))
-		slept := monotonic > watchGap+clockSlack || (wall-monotonic).Abs() > clockSlack
-		w.last, w.next = now, now.Add(watchGap)
+		jump := w.clock.Look(now, now)
+		slept := jump != 0 || now.Sub(w.next) > lateness
+		w.next = now.Add(watchGap)
 		if m.readInterfaces() || slept {
 			m.recheck(now)
 		}
