@@ -72,6 +72,9 @@ func (s *Sender) Load() protocol.Rate {
 	}
 }
 
+// RTT returns the round trip that the host last reported.
+func (s *Sender) RTT() time.Duration { return s.rtt }
+
 // Measured tells what a probe found the path to carry.
 func (s *Sender) Measured(width protocol.Rate, now time.Time) {
 	if rate := 8 * s.env.bytesPerSecond(); rate > 0 {

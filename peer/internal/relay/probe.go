@@ -29,7 +29,9 @@ func (e *Engine) ProbePath(ctx context.Context, id protocol.SessionID, most prot
 	var probe *bwprobe.Sender
 	r.change(func(f *flow.Flow, _ time.Time) {
 		if s := f.Sender(id); s != nil && s.Probe == nil && s.State().State == protocol.Active {
-			config := bwprobe.Config{Max: bwprobe.Rate(most), InUse: bwprobe.Rate(s.Load()), Overhead: bwprobe.OverheadIPv4 + envelope.Overhead + 1}
+			config := bwprobe.Config{
+				Max: bwprobe.Rate(most), InUse: bwprobe.Rate(s.Load()), Overhead: bwprobe.OverheadIPv4 + envelope.Overhead + 1, RTT: s.RTT(),
+			}
 			probe = bwprobe.NewSender(config, send)
 			s.Probe = probe.Handle
 		}
