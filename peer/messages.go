@@ -47,6 +47,9 @@ func (n *node) handle(body protocol.Body) {
 	case *protocol.Catalog:
 		n.catalog.streams, n.catalog.at = m.Streams, time.Now()
 		n.announce()
+	case *protocol.Landmarks:
+		n.landmarks = m.Landmarks[:min(len(m.Landmarks), protocol.MaxLandmarks)]
+		n.announce()
 	case *protocol.MeasureGrant:
 		select {
 		case n.grants <- m:

@@ -69,6 +69,8 @@ type node struct {
 	// profile is sent once profiled is set, on each connection.
 	profile  protocol.Profile
 	profiled bool
+	// landmarks are the bandwidth servers that the server has named.
+	landmarks []protocol.Landmark
 	// untold holds the switches made while there was no server to tell.
 	untold  []protocol.Body
 	streams map[protocol.StreamName]*interest

@@ -45,7 +45,7 @@ func (n *node) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return n.run(ctx, append(append(past, services...), n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.watchClock, n.watchForHangs, n.answerNetcheck, n.identity.keepSaving)...)
+	return n.run(ctx, append(append(past, services...), n.openBrowsers(), n.keepHouse, n.keepMeasuring, n.keepLocating, n.watchClock, n.watchForHangs, n.answerNetcheck, n.identity.keepSaving)...)
 }
 
 // task is a part of a peer that works until its context ends. Its error ends the peer.

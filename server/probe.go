@@ -80,7 +80,7 @@ func RunProbe(ctx context.Context, config ProbeConfig) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer socket.Close()
-	reader.Go(func() { udp.Each(socket, func(d netio.Datagram) { udp.AnswerProbe(&n.probes, socket, d) }) })
+	reader.Go(func() { udp.ServeBandwidth(&n.probes, socket) })
 	return control.Client{Options: n.dialOptions, Hello: n.hello, Serve: n.converse, Log: n.Log}.Run(ctx)
 }
 

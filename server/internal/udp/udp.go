@@ -106,11 +106,11 @@ func (s *Service) Close() {
 
 func (s *Service) answer(server nat.Server, at netip.AddrPort) {
 	conn := s.sockets[at]
-	Each(conn, func(d netio.Datagram) {
+	each(conn, func(d netio.Datagram) {
 		if nat.IsSTUN(d.Data) {
 			s.answerSTUN(server, at, d)
 		} else if at == server.Primary {
-			AnswerProbe(&s.Probes, conn, d)
+			answerProbe(&s.Probes, conn, d)
 		}
 	})
 }
@@ -124,8 +124,22 @@ func (s *Service) answerSTUN(server nat.Server, at netip.AddrPort, d netio.Datag
 	}
 }
 
-// Each calls handle for every datagram until the socket is closed.
-func Each(conn netio.PacketConn, handle func(netio.Datagram)) {
+// ServeBandwidth answers on a bandwidth server's one socket until it is closed:
+// probes, and the STUN requests by which peers time their way to a landmark.
+func ServeBandwidth(probes *bwprobe.Server, conn netio.PacketConn) {
+	at := conn.LocalAddr()
+	server := nat.Server{Primary: at, Alternate: netip.AddrPortFrom(at.Addr(), 0)}
+	each(conn, func(d netio.Datagram) {
+		if !nat.IsSTUN(d.Data) {
+			answerProbe(probes, conn, d)
+		} else if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil && via == at {
+			send(conn, reply, d.Addr)
+		}
+	})
+}
+
+// each calls handle for every datagram until the socket is closed.
+func each(conn netio.PacketConn, handle func(netio.Datagram)) {
 	for {
 		batch, err := conn.ReadBatch()
 		if err != nil {
@@ -137,8 +151,8 @@ func Each(conn netio.PacketConn, handle func(netio.Datagram)) {
 	}
 }
 
-// AnswerProbe answers a datagram if it is part of a probe that was granted.
-func AnswerProbe(probes *bwprobe.Server, conn netio.Writer, d netio.Datagram) {
+// answerProbe answers a datagram if it is part of a probe that was granted.
+func answerProbe(probes *bwprobe.Server, conn netio.Writer, d netio.Datagram) {
 	if !bwprobe.IsPacket(d.Data) {
 		return
 	}
