@@ -3,7 +3,7 @@
 // The least margin covers reordered pictures and the pause of a failover. Firefox
 // decodes ten pictures ahead, and skips to the next keyframe when it cannot.
 const LEAST_MARGIN = "mozPaintedFrames" in HTMLVideoElement.prototype ? 0.9 : 0.3;
-const THINNED_EXTRA = 0.6; // the peer takes a moment to see that a group of pictures was cut short
+const THINNED_EXTRA = 0.8; // the peer takes a moment to see that a group of pictures was cut short
 const MOST_MARGIN = 2;
 const WINDOW = 2; // the low-water mark of what is in hand is taken over this long
 const THINNED_WINDOW = 8; // and over several groups of pictures in a thinned stream

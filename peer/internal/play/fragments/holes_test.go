@@ -60,7 +60,7 @@ func TestAThinnedStreamKeepsItsSoundAndShowsOnlyTruePictures(t *testing.T) {
 				r = playtest.EncodeRTP(t, options, "")
 			}
 			all, stall := follow(t, r.Thinned(drop), Wishes{H265: true})
-			if len(all) != 1 || stall > 800*time.Millisecond {
+			if len(all) != 1 || stall > time.Second { // what the player keeps in hand of a thinned stream
 				t.Fatalf("%d periods, and a player needs %v in hand", len(all), stall)
 			}
 			got, original := playtest.DecodeBytes(t, slices.Concat(all[0].Init, all[0].data)), playtest.Decode(t, "-i", r.File)
@@ -89,6 +89,22 @@ func TestThinningInTheMiddleOfAPictureDoesNotEndIt(t *testing.T) {
 	got := playtest.DecodeBytes(t, slices.Concat(all[0].Init, all[0].data))
 	got.Pictures = got.Pictures[:len(got.Pictures)-2]
 	got.Want(t, r.File, 47, 75)
+}
+
+func TestTheLastPictureIsEndedUnlessSomethingOfItIsLost(t *testing.T) {
+	t.Parallel()
+	r := playtest.EncodeTS(t, playtest.H264+" -an", 188)
+	for lost, want := range map[bool]int{false: 50, true: 49} {
+		pictures := 0
+		extractor := frames.New(r.Describe, func(frames.Frame) { pictures++ })
+		for _, p := range r.Packets {
+			extractor.Write(p)
+		}
+		extractor.Write(stream.Packet{Gap: lost, At: playtest.Epoch.Add(time.Hour)})
+		if extractor.Flush(); pictures != want {
+			t.Errorf("lost %v: %d pictures, want %d", lost, pictures, want)
+		}
+	}
 }
 
 func TestPicturesThatComeLateAreAllShown(t *testing.T) {

@@ -1,7 +1,9 @@
 package frames
 
 import (
+	"cmp"
 	"encoding/binary"
+	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/codecs/mpeg4audio"
 
@@ -17,6 +19,10 @@ const (
 	tagRegistration, tagLanguage, tagAC3, tagEAC3, tagExtension = 0x05, 0x0a, 0x6a, 0x7a, 0x7f
 )
 
+// picturePause is longer than a multiplex pauses within a picture. After it the picture of a thinned
+// stream counts as whole, since the next one, which would show that, may be long in coming.
+const picturePause = 100 * time.Millisecond
+
 var (
 	videoTypes = map[byte]Codec{0x01: "MPEG-1", 0x02: "MPEG-2", 0x10: "MPEG-4 part 2", 0x1b: H264, 0x24: H265, 0x33: "H.266"}
 	audioTypes = map[byte]Codec{typeMPEG1: MPEGAudio, typeMPEG2: MPEGAudio, typeADTS: AAC, typeLATM: AAC, 0x81: "AC-3", 0x87: "E-AC-3"}
@@ -31,6 +37,7 @@ type fromTS struct {
 	unpacker     mpegts.Unpacker
 	opener       mpegts.Opener
 	demuxer      mpegts.Demuxer
+	due          time.Time // of the last packet
 	video, audio Codec
 }
 
@@ -52,16 +59,14 @@ func (e *fromTS) Write(p stream.Packet) {
 	if p.Thinned {
 		e.demuxer.Thin()
 	}
-	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At))
+	e.due = cmp.Or(p.Due, p.At)
+	e.demuxer.Write(e.opener.Pass(e.unpacker.Unpack(p), p.At), e.due)
 	if p.Thinned {
-		e.demuxer.Pause(p.At)
+		e.demuxer.EndPictures(e.due.Add(-picturePause))
 	}
 }
 
-func (e *fromTS) Flush() {
-	e.demuxer.Thin()
-	e.demuxer.Write(nil)
-}
+func (e *fromTS) Flush() { e.demuxer.EndPictures(e.due) }
 
 func (e *fromTS) choose(elements []mpegts.Element) map[mpeg.PID]func(mpegts.PES) {
 	var videos, audios []mpegts.Element

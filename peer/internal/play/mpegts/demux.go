@@ -47,12 +47,11 @@ type elementary struct {
 	counter uint8
 	counted bool
 	gap     bool
-	fed     bool      // since the latest Thin
-	paused  time.Time // since when a thinned stream has gone on without it
+	fed     time.Time // when its last payload was written
 }
 
-// Write takes whole TS packets.
-func (d *Demuxer) Write(packets []byte) {
+// Write takes whole TS packets, and their time at the source's pace.
+func (d *Demuxer) Write(packets []byte, at time.Time) {
 	for p := range mpeg.Packets(packets) {
 		if d.tables.Add(p) {
 			d.streams = map[mpeg.PID]*elementary{}
@@ -61,6 +60,7 @@ func (d *Demuxer) Write(packets []byte) {
 			}
 		}
 		if e := d.streams[p.PID()]; e != nil && p.Intact() && e.follow(p) {
+			e.fed = at
 			d.add(e, p)
 		}
 	}
@@ -75,24 +75,24 @@ func (d *Demuxer) Lose() {
 
 // Thin says that whole pictures were left out, so that the video's counter may skip.
 func (d *Demuxer) Thin() {
-	for pid, e := range d.streams {
-		if d.tables.Element(pid).Kind == mpeg.KindVideo {
-			e.counted, e.fed = false, false
+	for e := range d.videos {
+		e.counted = false
+	}
+}
+
+// EndPictures says that the picture in hand is whole, if nothing of it has been written since a time.
+func (d *Demuxer) EndPictures(since time.Time) {
+	for e := range d.videos {
+		if !e.fed.After(since) {
+			e.receive(PES{End: true, Gap: e.gap})
 		}
 	}
 }
 
-// Pause follows the Write of a thinned datagram. Where such datagrams have come for a while without
-// video, the picture in hand is whole; the next one, which would show that, may be long in coming.
-func (d *Demuxer) Pause(at time.Time) {
-	const longerThanAPicture = 100 * time.Millisecond
+func (d *Demuxer) videos(yield func(*elementary) bool) {
 	for pid, e := range d.streams {
-		switch {
-		case d.tables.Element(pid).Kind != mpeg.KindVideo || e.fed:
-		case e.paused.IsZero():
-			e.paused = at
-		case at.Sub(e.paused) >= longerThanAPicture:
-			e.receive(PES{End: true})
+		if d.tables.Element(pid).Kind == mpeg.KindVideo && !yield(e) {
+			return
 		}
 	}
 }
@@ -119,7 +119,6 @@ func (e *elementary) follow(p mpeg.Packet) bool {
 }
 
 func (d *Demuxer) add(e *elementary, p mpeg.Packet) {
-	e.fed, e.paused = true, time.Time{}
 	part := PES{Data: p.Payload()}
 	if p.UnitStart() {
 		e.header, e.inside = e.header[:0], false

@@ -76,7 +76,7 @@ func demux(packets []byte) (all []PES) {
 		}
 		return receivers
 	}}
-	d.Write(packets)
+	d.Write(packets, time.Time{})
 	return all
 }
 

@@ -61,7 +61,7 @@ func (t *rtmpTarget) Send(ctx context.Context, reader stream.Reader) error {
 			return nil, err
 		}
 		conn = newRTMPConn(ctx, socket)
-		if err := conn.publish(t.String(), t.app, t.key); err != nil {
+		if err := conn.publish(t.String(), t.app, t.key, t.log); err != nil {
 			return nil, err
 		}
 		t.log.Info("sending the stream to the output", "to", t.String())

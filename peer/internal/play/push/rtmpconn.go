@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"sync"
 	"time"
@@ -12,6 +13,8 @@ import (
 	"github.com/bluenviron/gortmplib/pkg/bytecounter"
 	"github.com/bluenviron/gortmplib/pkg/handshake"
 	"github.com/bluenviron/gortmplib/pkg/message"
+
+	"charms/internal/contain"
 )
 
 // maxUnreadable is how many messages in a row may be skipped. An error of the socket repeats at once, and so ends reading too.
@@ -71,7 +74,7 @@ func (c *rtmpConn) Read() (m message.Message, err error) {
 }
 
 // publish asks the server to take a stream, and from then on reads whatever it sends.
-func (c *rtmpConn) publish(server, app, key string) error {
+func (c *rtmpConn) publish(server, app, key string, log *slog.Logger) error {
 	const commands, streamCommands, firstStream, chunkSize = 3, 4, 0x1000000, 4096
 	_ = c.socket.SetDeadline(time.Now().Add(timeout))
 	if _, _, err := handshake.DoClient(c.counted, false, false); err != nil {
@@ -100,9 +103,11 @@ func (c *rtmpConn) publish(server, app, key string) error {
 	}
 	_ = c.socket.SetDeadline(time.Time{})
 	c.reading.Go(func() {
-		for err := error(nil); err == nil; {
-			_, err = c.Read()
-		}
+		contain.Do(log, "reading from an RTMP server", func() {
+			for err := error(nil); err == nil; {
+				_, err = c.Read()
+			}
+		})
 		_ = c.socket.Close() // which the next write reports
 	})
 	return nil

@@ -13,6 +13,7 @@ import (
 
 	"github.com/coder/websocket"
 
+	"charms/internal/contain"
 	"charms/peer/internal/play/feed"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -108,7 +109,7 @@ func (s *Site) replayFeed(w http.ResponseWriter, r *http.Request, found *recordi
 	go func() {
 		defer close(places)
 		defer cancel()
-		readPlaces(ctx, conn, places)
+		contain.Do(s.config.Log, "a recording's player", func() { readPlaces(ctx, conn, places) })
 	}()
 	defer func() {
 		_ = conn.CloseNow()
