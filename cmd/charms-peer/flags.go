@@ -52,6 +52,10 @@ func (f relayFlags) apply(config *peer.Config) {
 	config.Uplink, config.MaxHosts = protocol.Rate(f.Uplink), int(f.MaxHosts)
 }
 
+type keepFlags struct {
+	Keep cli.Size `default:"2G" group:"Recording:" help:"Disk space for recordings, of which the oldest go first; 0 keeps none."`
+}
+
 type playFlags struct {
 	Out          string        `placeholder:"URL" help:"Send the stream to rtp://IP:PORT (track i to PORT+2i, its RTCP one above), or bare TS to udp://IP:PORT. IP may be a multicast group. srt://HOST:PORT and rtmp://HOST/APP/KEY feed a media server."`
 	OutDelay     time.Duration `placeholder:"TIME" help:"Send each packet to --out this long, such as 400ms, after it would have come by the quickest way. That keeps the source's pace, for set-top boxes and modulators."`

@@ -35,13 +35,13 @@ func TestHostFlags(t *testing.T) {
 	got, err := parse(t, "host --join "+invite+` --state dir --name room --stream physics
 		--out rtp://239.1.1.1:6004 --out-interface eth1 --out-ttl 2 --out-delay 400ms --sdp-out out.sdp --rtsp off --http 8080 --serve-lan
 		--latency 300ms --no-relay --max-hosts 3 --uplink 10G --max-probe-rate 5M --udp-ports 5000-5004
-		--no-port-search --stun stun.example:3478 --system-roots`).Host.config(nil)
+		--keep 500M --no-port-search --stun stun.example:3478 --system-roots`).Host.config(nil)
 	want := peer.Config{
 		Role: protocol.RoleHost, Join: invite, StateDir: "dir", Name: "room", Stream: "physics",
 		Out: "rtp://239.1.1.1:6004", OutInterface: "eth1", OutTTL: 2, OutDelay: 400 * time.Millisecond, SDPOut: "out.sdp",
 		RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Addr: netip.MustParseAddrPort("0.0.0.0:8080")}, ServeLAN: true,
 		Latency: 300 * time.Millisecond, NoRelay: true, MaxHosts: 3, Uplink: 10e9, MaxProbeRate: 5e6, UDPPort: 5000,
-		NoPortSearch: true, STUN: "stun.example:3478", SystemRoots: true,
+		Keep: 500e6, NoPortSearch: true, STUN: "stun.example:3478", SystemRoots: true,
 	}
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v\nwant %+v", got, err, want)
@@ -72,7 +72,7 @@ func TestRelayerFromAFile(t *testing.T) {
 	got, err := parse(t, "relayer --interface sat0 --out-stream maths").Relayer.config(nil)
 	got.Join = ""
 	want := peer.Config{
-		Role: protocol.RoleRelayer, StateDir: filepath.Join(dir, "dir"), Interface: "sat0", Stream: "maths", Latency: time.Second,
+		Role: protocol.RoleRelayer, StateDir: filepath.Join(dir, "dir"), Interface: "sat0", Stream: "maths", Latency: time.Second, Keep: 2e9,
 		Sources: []peer.Source{{Location: filepath.Join(dir, "a,b.sdp"), Stream: "physics"}, {Location: "sap://"}},
 		RTSP:    peer.Listen{Addr: netip.MustParseAddrPort("127.0.0.1:9554")},
 	}
@@ -105,6 +105,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"host --join " + invite[:60]:               "cut short",
 		"host --join " + invite + " physics":       "unexpected argument physics",
 		"host --latency 0":                         "above zero",
+		"host --keep 2":                            "add a unit",
 		"host --stream ..":                         "stream name",
 		"host --max-hosts=-1":                      "--max-hosts",
 		"host --udp-ports 5000-5001":               "5000-5004",

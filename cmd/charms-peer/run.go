@@ -16,6 +16,7 @@ import (
 type hostCommand struct {
 	Stream protocol.StreamName `placeholder:"NAME" group:"Playing:" help:"Stream to receive from the start (default: whichever a player asks for)."`
 	Play   playFlags           `embed:"" group:"Playing:"`
+	keepFlags
 	nodeFlags
 	Relay   relayFlags `embed:"" group:"Feeding other hosts:"`
 	NoRelay bool       `group:"Feeding other hosts:" help:"Never feed other hosts."`
@@ -33,7 +34,7 @@ func (c *hostCommand) config(log *slog.Logger) (peer.Config, error) {
 	config, err := c.nodeFlags.config(protocol.RoleHost, log)
 	c.Play.apply(&config)
 	c.Relay.apply(&config)
-	config.Stream, config.NoRelay = c.Stream, c.NoRelay
+	config.Stream, config.NoRelay, config.Keep = c.Stream, c.NoRelay, int64(c.Keep)
 	return config, err
 }
 
@@ -56,6 +57,7 @@ type relayerCommand struct {
 	Source    []string              `sep:"none" placeholder:"SOURCE" file:"" group:"Sources:" help:"An SDP file, or a udp://, rtp://, sap:// or rtsp:// URL. Repeat it for several streams."`
 	Stream    []protocol.StreamName `sep:"none" placeholder:"NAME" group:"Sources:" help:"Name to offer a source under: one for each --source, in order (default: the source's own)."`
 	Interface string                `placeholder:"IF" group:"Sources:" help:"Interface on which multicast arrives (default: found by listening)."`
+	keepFlags
 	nodeFlags
 	Relay     relayFlags          `embed:"" group:"Feeding hosts:"`
 	Play      playFlags           `embed:"" group:"Playing here:"`
@@ -86,7 +88,7 @@ func (c *relayerCommand) config(log *slog.Logger) (peer.Config, error) {
 	config, err := c.nodeFlags.config(protocol.RoleRelayer, log)
 	c.Play.apply(&config)
 	c.Relay.apply(&config)
-	config.Interface, config.Stream = c.Interface, c.OutStream
+	config.Interface, config.Stream, config.Keep = c.Interface, c.OutStream, int64(c.Keep)
 	for i, location := range c.Source {
 		source := peer.Source{Location: location}
 		if i < len(c.Stream) {

@@ -61,7 +61,7 @@ func checkFlag(t *testing.T, fresh func() cli.Program, command []string, table s
 	}
 	UseFile(t, "")
 	without, refused := parse(), parse("--no-such-flag")
-	samples := append(strings.Split(flag.Enum, ","), "true", "50000", "7s", "192.0.2.1", "debug", "50", "7d")
+	samples := append(strings.Split(flag.Enum, ","), "true", "50000", "7s", "192.0.2.1", "debug", "50", "7d", "500M")
 	if flag.Target.Kind() == reflect.String && flag.Enum == "" || flag.Tag.Has("file") {
 		samples = []string{t.TempDir()} // a relative path would start elsewhere in the file
 	}
