@@ -89,6 +89,8 @@ type Stream struct {
 	Ended bool
 	// Sources counts its dishes, Hosts those with an open main, and Waiting those without.
 	Sources, Hosts, Waiting int
+	// Split counts the hosts with several mains, and Thinned those that get less than the stream.
+	Split, Thinned int
 	// Viewers counts the players at its nodes, and Browsers the leaves that have a place.
 	Viewers, Browsers int
 	// Depth is the most hops from a dish to a host.

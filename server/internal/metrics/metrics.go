@@ -86,6 +86,9 @@ func (c picture) Collect(out chan<- prometheus.Metric) {
 		gauge("stream_hosts_waiting", "Hosts that wait for a main.", int64(st.Waiting), labels)
 		gauge("stream_hosts_with_backup", "Hosts with an open backup.", count.backed, labels)
 		gauge("stream_hosts_on_last_resort", "Hosts that the last resort feeds.", count.lastResort, labels)
+		gauge("stream_hosts_with_shares", "Hosts that take the stream in shares, from several mains.", int64(st.Split), labels)
+		gauge("stream_hosts_thinned", "Hosts that get less than the stream, since their link is too narrow.", int64(st.Thinned), labels)
+		gauge("stream_room", "How many more hosts the uplinks could feed, if none of those relayed.", int64(st.Room), labels)
 		gauge("stream_viewers", "Players that hosts serve.", int64(st.Viewers), labels)
 		gauge("stream_depth", "The most hops from a dish to a host.", int64(st.Depth), labels)
 	}

@@ -26,11 +26,16 @@ type move struct {
 type graph struct {
 	picture *live.Picture
 	nodes   map[protocol.NodeID]*tree.Node
+	// depths holds the depth of each host's Main.
+	depths map[protocol.NodeID]int
 }
 
 // treeNodes returns the nodes of a stream by name. Moves are given newest first.
 func treeNodes(picture *live.Picture, stream protocol.StreamName, moves []move) []tree.Node {
-	g := graph{picture, map[protocol.NodeID]*tree.Node{}}
+	g := graph{picture, map[protocol.NodeID]*tree.Node{}, map[protocol.NodeID]int{}}
+	for _, dish := range picture.Stream(stream).Dishes {
+		g.node(dish.Node, dish.Name).Source = true
+	}
 	for _, offer := range picture.Offers {
 		if offer.Stream == stream {
 			n := g.node(offer.Node, offer.Name)
@@ -49,7 +54,9 @@ func treeNodes(picture *live.Picture, stream protocol.StreamName, moves []move) 
 	}
 	feeds := map[protocol.NodeID]int{}
 	for _, n := range g.nodes {
-		feeds[n.Main.From]++
+		for _, main := range n.Mains() {
+			feeds[main.From]++
+		}
 	}
 	for _, m := range moves {
 		g.addMove(m, feeds[m.from] > 0)
@@ -77,18 +84,33 @@ func (g graph) addSession(s live.Session) {
 		From:     s.Relayer,
 		Indirect: relayer.LastResort || s.Path == protocol.PathTunnel,
 		Opening:  s.State != protocol.Active,
+		Share:    s.Share % protocol.WholeShare,
 	}
 	switch {
 	case s.Fill:
 		relayer.Source, host.Source = true, true
 		host.Backups = append(host.Backups, link)
 	case s.Role == protocol.Main && link.Opening:
-		host.Main, host.State = link, tree.Waiting
+		g.addMain(host, link, s.Depth)
+		host.State = tree.Waiting
 	case s.Role == protocol.Main:
 		relayer.Source = relayer.Source || s.Depth == 1
-		host.Main, host.State = link, stateOf(s.Quality.Health)
+		g.addMain(host, link, s.Depth)
+		if host.Thinning = s.Quality.Thinning; host.State != tree.Waiting {
+			host.State = stateOf(s.Quality.Health)
+		}
 	case s.Role == protocol.Backup:
 		host.Backups = append(host.Backups, link)
+	}
+}
+
+// addMain hangs a host from the deepest of its mains, so that its column shows its depth.
+func (g graph) addMain(host *tree.Node, link tree.Uplink, depth int) {
+	if host.Main.From == 0 || depth > g.depths[host.ID] {
+		host.Main, link, g.depths[host.ID] = link, host.Main, depth
+	}
+	if link.From != 0 {
+		host.Shares = append(host.Shares, link)
 	}
 }
 
@@ -100,7 +122,7 @@ func (g graph) addMove(m move, stillFeeds bool) {
 	}
 	if from, _ := liveNode(g.picture, m.from); m.from != 0 && !from.Online && !stillFeeds {
 		n := g.node(m.from, m.fromName)
-		n.State, n.Source, n.Main, n.Backups = tree.Gone, false, tree.Uplink{}, nil
+		n.State, n.Source, n.Main, n.Shares, n.Backups = tree.Gone, false, tree.Uplink{}, nil, nil
 	}
 }
 
@@ -116,6 +138,7 @@ func (g graph) describe(n *tree.Node, feeds int) {
 			notes = append(notes, text)
 		}
 	}
+	note(n.Thinning != "", thinningWords(n.Thinning))
 	note(n.State != stateOf(protocol.Healthy), strings.ToLower(stateWords(n.State)))
 	note(n.Source, "dish")
 	note(n.LastResort, "last resort")
@@ -123,6 +146,7 @@ func (g graph) describe(n *tree.Node, feeds int) {
 	note(n.Moved, "just moved")
 	note(n.Exposed, "no backup")
 	note(facts.Drained, "drained")
+	note(len(n.Shares) > 0, count(len(n.Mains()), "main"))
 	note(feeds > 0, "feeds "+count(feeds, "host"))
 	note(n.State == stateOf(protocol.Healthy), "healthy")
 	n.Note = strings.Join(notes[:min(2, len(notes))], " · ")
@@ -130,8 +154,8 @@ func (g graph) describe(n *tree.Node, feeds int) {
 		n.Note = notes[0]
 	}
 
-	if main := g.nodes[n.Main.From]; main != nil {
-		notes = append(notes, "main "+main.Name)
+	for _, main := range n.Mains() {
+		notes = append(notes, strings.TrimSpace("main "+g.nodes[main.From].Name+" "+shareWords(main.Share)))
 	}
 	if backup >= 0 {
 		notes = append(notes, "backup "+g.nodes[n.Backups[backup].From].Name)

@@ -120,6 +120,8 @@ func parseTemplates() map[string]*template.Template {
 		"rate":       rateWords,
 		"role":       roleWords,
 		"sentence":   sentence,
+		"share":      shareWords,
+		"thinning":   thinningWords,
 		"stateOf":    stateOf,
 		"stateWords": stateWords,
 		"streamPath": streamPath,

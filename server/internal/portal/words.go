@@ -94,6 +94,26 @@ func stateWords(state tree.State) string {
 	return strings.TrimSuffix(sentence(string(state)), ".")
 }
 
+// shareWords is empty for all of a stream, and for none.
+func shareWords(share protocol.Share) string {
+	if share%protocol.WholeShare == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%d/%d", share, protocol.WholeShare)
+}
+
+func thinningWords(thinning protocol.Thinning) string {
+	switch thinning {
+	case protocol.ThinPictures:
+		return "gets fewer pictures"
+	case protocol.ThinSlides:
+		return "gets slides"
+	case protocol.ThinSound:
+		return "gets sound only"
+	}
+	return ""
+}
+
 func roleWords(role protocol.NodeRole) string {
 	switch role {
 	case protocol.RoleRelayer:

@@ -14,7 +14,7 @@ import (
 
 // schemaVersion is the number of the last file in migrations. A released file
 // never changes: add the next. A release adds a fixture of its version to testdata.
-const schemaVersion = 4
+const schemaVersion = 5
 
 // versionTable is where goose notes the migrations that it has applied.
 const versionTable = "charms_version"

@@ -32,11 +32,11 @@ func newLiveTables() liveTables {
 		sightings: newMirrored[protocol.NodeID, sightingRow]("sightings", 1,
 			"node_id since address software udp nat mapping filtering features"),
 		streams: newMirrored[protocol.StreamName, streamRow]("live_streams", 1,
-			"stream title tracks rate on_air since ended sources hosts waiting viewers depth"),
+			"stream title tracks rate on_air since ended sources hosts waiting viewers depth split thinned room"),
 		offers: newMirrored[nodeStream, offerRow]("live_offers", 2,
 			"node_id stream source depth rate hosts room health"),
 		sessions: newMirrored[protocol.SessionID, sessionRow]("live_sessions", 1,
-			"id stream host_id relayer_id role state path channels fill last_resort depth opened_at available health rate rtt jitter loss"),
+			"id stream host_id relayer_id role state path channels fill last_resort depth opened_at available health rate rtt jitter loss thinning share"),
 		waiting: newMirrored[nodeStream, waitingRow]("live_waiting", 2, "node_id stream since reason"),
 	}
 	t.sightings.lasting = true
@@ -87,6 +87,7 @@ func (t liveTables) compare(p *live.Picture) []edit {
 	for _, s := range p.Streams {
 		t.streams.put(s.Name, streamRow{
 			s.Name, s.Media.Title, s.Rate, s.OnAir, s.Ended, s.Since, len(s.Media.Tracks), s.Sources, s.Hosts, s.Waiting, s.Viewers, s.Depth,
+			s.Split, s.Thinned, s.Room,
 		})
 	}
 	for _, o := range p.Offers {
@@ -156,12 +157,13 @@ type streamRow struct {
 	onAir, ended                                    bool
 	since                                           time.Time
 	tracks, sources, hosts, waiting, viewers, depth int
+	split, thinned, room                            int
 }
 
 func (r streamRow) values() []any {
 	return []any{
 		clean(r.name), clean(r.title), r.tracks, r.rate, flag(r.onAir), at(r.since), flag(r.ended),
-		r.sources, r.hosts, r.waiting, r.viewers, r.depth,
+		r.sources, r.hosts, r.waiting, r.viewers, r.depth, r.split, r.thinned, r.room,
 	}
 }
 
@@ -178,6 +180,7 @@ func (r sessionRow) values() []any {
 	return []any{
 		r.ID, clean(r.Stream), r.Host, r.Relayer, clean(r.Role), clean(r.State), orNull(r.Path), r.Channels, flag(r.Fill), flag(r.LastResort),
 		r.Depth, at(r.Opened), r.Available, orNull(q.Health), q.Rate, q.RTT.Microseconds(), q.Jitter.Microseconds(), q.Loss,
+		orNull(q.Thinning), int(r.Share),
 	}
 }
 

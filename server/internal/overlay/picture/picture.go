@@ -103,6 +103,10 @@ func addStream(p *live.Picture, g *graph.Graph, st *graph.Stream) {
 		}
 		if len(s.Mains()) > 0 && !n.IsLastResort() {
 			v.Hosts++
+			v.Split += min(len(s.Mains())-1, 1)
+			if s.Report.Thinning != "" {
+				v.Thinned++
+			}
 		}
 		if len(s.Feed()) > 0 || !s.Wants() || !n.Online {
 			continue

@@ -169,6 +169,11 @@ func (l *layout) connect() {
 		if from, ok := l.placed[to.Main.From]; ok && to.Label != "" {
 			l.Links = append(l.Links, Link{to.Main, to.ID, Main, to.State, l.elbow(from.Rect, to.Rect)})
 		}
+		for _, share := range to.Shares {
+			if from, ok := l.placed[share.From]; ok {
+				under = append(under, Link{share, to.ID, Share, to.State, l.curve(from.Rect, to.Rect)})
+			}
+		}
 		for _, backup := range to.Backups {
 			if from, ok := l.placed[backup.From]; ok {
 				under = append(under, Link{backup, to.ID, Backup, to.State, l.curve(from.Rect, to.Rect)})

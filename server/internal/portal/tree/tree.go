@@ -24,6 +24,8 @@ type Uplink struct {
 	Indirect bool
 	// Opening is set while the link is being punched.
 	Opening bool
+	// Share is what one of several mains carries, and 0 for any other link.
+	Share protocol.Share
 }
 
 // Node is what the picture shows of a node.
@@ -39,11 +41,23 @@ type Node struct {
 	Exposed bool
 	// Moved marks a host that changed its main a moment ago.
 	Moved bool
-	Main  Uplink
+	// Thinning is set while it gets less than the stream.
+	Thinning protocol.Thinning
+	// Main is the link by which it hangs in the tree. With several mains, Shares holds the others.
+	Main   Uplink
+	Shares []Uplink
 	// Backups holds a host's backup, or the dishes that fill a dish.
 	Backups []Uplink
 	// Former is the main that it moved away from.
 	Former protocol.NodeID
+}
+
+// Mains returns all the links that it plays.
+func (n Node) Mains() []Uplink {
+	if n.Main.From == 0 {
+		return nil
+	}
+	return append([]Uplink{n.Main}, n.Shares...)
 }
 
 // Rect is a rectangle by its top left corner.
@@ -63,6 +77,7 @@ type Kind string
 // The kinds of Link.
 const (
 	Main   Kind = "main"
+	Share  Kind = "share"
 	Backup Kind = "backup"
 	Former Kind = "former"
 )
@@ -85,7 +100,7 @@ type Caption struct {
 // Picture is ready for a template. Its Boxes are in reading order.
 type Picture struct {
 	Width, Height int
-	// Dense pictures have small boxes, and show a backup only on demand.
+	// Dense pictures have small boxes, and show backups and shares only on demand.
 	Dense    bool
 	Boxes    []Box
 	Links    []Link
