@@ -45,6 +45,8 @@ type Config struct {
 	// CertFile and KeyFile hold an ordinary certificate, for browsers and
 	// proxies, and are read again when renewed. Peers go on trusting the server's own key.
 	CertFile, KeyFile string
+	// ACME gets such a certificate from an authority instead.
+	ACME ACME
 
 	// UplinkShare is the part of a node's uplink that its hosts may take; 0.8 by default.
 	UplinkShare float64

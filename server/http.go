@@ -42,6 +42,7 @@ func (s *server) routes() (secure, local http.Handler) {
 	auth := admin.NewAuth(s.store, s.log)
 	common := http.NewServeMux()
 	common.Handle(admin.APIPrefix, s.admin.API(auth))
+	s.viewers.Mount(common)
 	common.HandleFunc("GET /healthz", s.health)
 	common.Handle("/", portal.New(portal.Config{Admin: s.admin, Auth: auth, Store: s.store, Overlay: s.hub, IsServer: s.addresses.isLocal, Log: s.log}))
 	scrape := metrics.Handler(s.hub, s.journal, s.monitor)

@@ -65,6 +65,7 @@ func (s *server) term(ctx context.Context, began func()) error {
 	workers.Go(func() { stepDown(s.mirror.Run(ctx, s.hub.Snapshot)) })
 	workers.Go(func() { s.past.Run(ctx) })
 	workers.Go(func() { s.admin.Run(ctx) })
+	workers.Go(func() { s.viewers.Run(ctx, s.hub) })
 	workers.Go(func() { s.monitor.Run(ctx, s.hub, s.admin) })
 	began()
 	if s.config.DB != "" {

@@ -28,6 +28,7 @@ import (
 	"charms/server/internal/recordings"
 	"charms/server/internal/store"
 	"charms/server/internal/udp"
+	"charms/server/internal/viewers"
 )
 
 const (
@@ -56,6 +57,7 @@ type server struct {
 	hub         *hub.Hub
 	past        *recordings.Broker
 	admin       *admin.Service
+	viewers     *viewers.Service
 
 	// port is the TLS port, and servers the addresses of all servers of the database.
 	port    uint16
@@ -156,13 +158,17 @@ func (s *server) assemble() {
 	s.monitor = monitor.New(s.store, s.mirror, s.log)
 	s.journal = metrics.NewJournal(s.monitor)
 	s.past = recordings.New(s.store, rand.Reader, s.log)
+	s.viewers = viewers.New(viewers.Config{
+		Store: s.store, STUN: s.udp.Primaries,
+		WatchingIsOpen: func(ctx context.Context) (bool, error) { return s.admin.WatchingIsOpen(ctx) },
+	})
 	s.hub = hub.New(hub.Config{
 		Overlay: overlay.Config{
 			UplinkShare: s.config.UplinkShare, PublicIPs: s.addresses.public,
 			ProbeAddrs: s.udp.Primaries(), MaxProbeRate: s.config.MaxProbeRate, ProbeSlots: s.config.ProbeSlots,
 			Rand: rand.Reader, Recorder: s.journal,
 		},
-		Join: s.store.Join, Directions: s.directions, Probes: &s.udp.Probes, Past: s.past, Log: s.log,
+		Join: s.store.Join, Directions: s.directions, Probes: &s.udp.Probes, Past: s.past, Viewers: s.viewers, Log: s.log,
 	})
 	s.admin = admin.New(s.store, s.hub)
 }
@@ -170,6 +176,10 @@ func (s *server) assemble() {
 // serve opens the TCP ports, and runs until ctx ends or one of them fails.
 func (s *server) serve(ctx context.Context) error {
 	token, err := admin.EnsureToken(ctx, s.store, s.config.Data)
+	if err != nil {
+		return err
+	}
+	keepCertified, err := s.openACME(ctx)
 	if err != nil {
 		return err
 	}
@@ -216,6 +226,7 @@ func (s *server) serve(ctx context.Context) error {
 	if plain != nil {
 		workers.Go(func() { stop(serveHTTP(running, plain, local, s.log)) })
 	}
+	workers.Go(func() { keepCertified(running) })
 	s.announce(info)
 	watchdog.Watch(running, "the overlay", func() { s.hub.Snapshot() })
 	workers.Go(func() { stop(s.watchAddresses(running)) })

@@ -44,12 +44,14 @@ func (f nodeFlags) config(role protocol.NodeRole, log *slog.Logger) (peer.Config
 }
 
 type relayFlags struct {
-	Uplink   cli.Rate `placeholder:"RATE" help:"This site's upload speed, such as 50M or 10G (default: measured)."`
-	MaxHosts uint16   `placeholder:"N" help:"Most hosts fed at once; idle backups do not count (default: what the uplink allows)."`
+	Uplink     cli.Rate `placeholder:"RATE" help:"This site's upload speed, such as 50M or 10G (default: measured)."`
+	MaxHosts   uint16   `placeholder:"N" help:"Most hosts fed at once; idle backups do not count (default: what the uplink allows)."`
+	NoBrowsers bool     `help:"Serve none of the browsers that watch by a viewer's link."`
 }
 
 func (f relayFlags) apply(config *peer.Config) {
 	config.Uplink, config.MaxHosts = protocol.Rate(f.Uplink), int(f.MaxHosts)
+	config.NoBrowsers = f.NoBrowsers
 }
 
 type keepFlags struct {

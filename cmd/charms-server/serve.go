@@ -30,6 +30,8 @@ type serveCommand struct {
 	TLSCert       string `name:"tls-cert" placeholder:"FILE" file:"" group:"Portal:" help:"An ordinary certificate, for browsers and for networks that inspect TLS."`
 	TLSKey        string `name:"tls-key" placeholder:"FILE" file:"" group:"Portal:" help:"The key of --tls-cert."`
 
+	ACME acmeFlags `embed:"" group:"A certificate that browsers trust:"`
+
 	UplinkShare  float64  `default:"0.8" group:"Matching:" help:"Part of a node's uplink that its hosts may take."`
 	MaxProbeRate cli.Rate `placeholder:"100M" group:"Matching:" help:"Fastest that an uplink probe may send."`
 	ProbeSlots   uint16   `placeholder:"2" group:"Matching:" help:"Probes that one bandwidth server takes at once."`
@@ -65,6 +67,7 @@ func (c *serveCommand) config(log *slog.Logger) (server.Config, error) {
 		NoPlainPortal: c.NoPlainPortal,
 		CertFile:      c.TLSCert,
 		KeyFile:       c.TLSKey,
+		ACME:          c.ACME.config(),
 		UplinkShare:   c.UplinkShare,
 		MaxProbeRate:  protocol.Rate(c.MaxProbeRate),
 		ProbeSlots:    int(c.ProbeSlots),
