@@ -15,9 +15,9 @@ import (
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
 
 	"charms/internal/simnet"
+	"charms/internal/testenv/rtctest"
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/uplink"
-	"charms/peer/internal/viewers/rtc/rtctest"
 	"charms/protocol"
 )
 

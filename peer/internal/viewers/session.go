@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"charms/internal/contain"
 	"charms/internal/control"
 	"charms/peer/internal/play/feed"
 	"charms/peer/internal/play/fragments"
@@ -86,7 +87,7 @@ func (s *session) run(ctx context.Context) error {
 	listened := make(chan struct{})
 	go func() {
 		defer close(listened)
-		stop(s.listen(ctx, stop))
+		stop(contain.Run(s.service.config.Log, "a browser's commands", func() error { return s.listen(ctx, stop) }))
 	}()
 	context.AfterFunc(ctx, s.wire.conn.Close)
 	defer func() {

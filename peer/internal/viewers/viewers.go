@@ -184,7 +184,7 @@ func (s *Service) listen() (_ *rtc.Endpoint, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c := s.config; s.endpoint == nil {
-		s.endpoint, err = rtc.Listen(rtc.Config{Network: c.Network, Port: c.Port, Loopback: c.Loopback, STUN: c.STUN})
+		s.endpoint, err = rtc.Listen(rtc.Config{Network: c.Network, Port: c.Port, Loopback: c.Loopback, STUN: c.STUN, Log: c.Log})
 	}
 	return s.endpoint, err
 }

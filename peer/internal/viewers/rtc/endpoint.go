@@ -15,6 +15,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"sync"
@@ -22,6 +23,7 @@ import (
 
 	"github.com/pion/dtls/v3/pkg/crypto/selfsign"
 
+	"charms/internal/contain"
 	"charms/internal/netio"
 	"charms/nat"
 	"charms/protocol"
@@ -45,6 +47,7 @@ type Config struct {
 	Loopback bool
 	// STUN returns the IPv4 STUN server, or the zero value if none can be reached.
 	STUN func() netip.AddrPort
+	Log  *slog.Logger
 }
 
 // Endpoint is safe for concurrent use.
@@ -96,18 +99,24 @@ func (e *Endpoint) read() {
 		if err != nil {
 			return
 		}
-		for _, d := range batch {
-			if nat.IsSTUN(d.Data) {
-				e.handleSTUN(d.Data, d.Addr)
-				continue
+		contain.Do(e.config.Log, "a browser's datagram", func() {
+			for _, d := range batch {
+				e.handle(d)
 			}
-			e.mu.Lock()
-			p := e.byAddr[d.Addr]
-			e.mu.Unlock()
-			if p != nil {
-				p.receive(d.Data, d.Addr)
-			}
-		}
+		})
+	}
+}
+
+func (e *Endpoint) handle(d netio.Datagram) {
+	if nat.IsSTUN(d.Data) {
+		e.handleSTUN(d.Data, d.Addr)
+		return
+	}
+	e.mu.Lock()
+	p := e.byAddr[d.Addr]
+	e.mu.Unlock()
+	if p != nil {
+		p.receive(d.Data, d.Addr)
 	}
 }
 

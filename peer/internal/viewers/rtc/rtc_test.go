@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"testing"
@@ -12,7 +13,7 @@ import (
 	"time"
 
 	"charms/internal/simnet"
-	"charms/peer/internal/viewers/rtc/rtctest"
+	"charms/internal/testenv/rtctest"
 	"charms/protocol"
 )
 
@@ -20,7 +21,7 @@ import (
 func connect(t *testing.T, internet *simnet.Internet, peer, home *simnet.Machine, forge func(*protocol.WebRTC)) (*Channel, *rtctest.Browser, error) {
 	t.Helper()
 	server := rtctest.STUN(t, internet)
-	endpoint, err := Listen(Config{Network: peer, STUN: func() netip.AddrPort { return server }})
+	endpoint, err := Listen(Config{Network: peer, Log: slog.Default(), STUN: func() netip.AddrPort { return server }})
 	if err != nil {
 		t.Fatal(err)
 	}
