@@ -35,11 +35,17 @@ func (w *world) fetch(from *simnet.Machine, method, url, body string, header htt
 	return response.StatusCode, string(answer)
 }
 
-// admin posts to the JSON API.
-func (w *world) admin(path, body string) {
+// post posts to the JSON API.
+func (w *world) post(path, body string) (status int, answer string) {
 	w.Helper()
 	header := http.Header{"Authorization": {"Bearer " + string(w.info.AdminToken)}}
-	if status, answer := w.fetch(w.net.Machine(simnet.SiteConfig{}), http.MethodPost, "https://"+w.info.Servers[0]+"/api/v1/"+path, body, header); status >= 300 {
+	return w.fetch(w.net.Machine(simnet.SiteConfig{}), http.MethodPost, "https://"+w.info.Servers[0]+"/api/v1/"+path, body, header)
+}
+
+// admin wants a post to succeed.
+func (w *world) admin(path, body string) {
+	w.Helper()
+	if status, answer := w.post(path, body); status >= 300 {
 		w.Fatalf("%s: %d %s", path, status, answer)
 	}
 }

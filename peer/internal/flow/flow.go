@@ -45,7 +45,7 @@ type Flow struct {
 // New returns the Flow of a stream that comes from relayers or, with source, from Write.
 func New(node *link.Node, name protocol.StreamName, media protocol.Media, source bool, now time.Time) *Flow {
 	env := link.NewEnv(node, media, newLog(media), now)
-	env.Source = source
+	env.Source, env.Rehearsal = source, name.IsRehearsal()
 	f := &Flow{name: name, began: now, env: env, out: fanout{env: env}}
 	f.in = newIntake(env, now)
 	return f

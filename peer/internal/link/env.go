@@ -23,19 +23,12 @@ type Node struct {
 	// Overloaded is set while the node is short of CPU.
 	Overloaded atomic.Bool
 
-	hosts atomic.Int64
+	// A rehearsal's hosts are counted apart, as the server does: it never flows beside a real stream.
+	hosts, rehearsing atomic.Int64
 }
 
 // Hosts returns how many hosts are being fed.
 func (n *Node) Hosts() int { return int(n.hosts.Load()) }
-
-func (n *Node) admit() bool {
-	if hosts := n.hosts.Add(1); n.MaxHosts > 0 && hosts > int64(n.MaxHosts) {
-		n.hosts.Add(-1)
-		return false
-	}
-	return true
-}
 
 // Env is what the links of one stream read from it, and what they put out. Like
 // them, it is not safe for concurrent use.
@@ -48,6 +41,8 @@ type Env struct {
 	Lineage []protocol.NodeID
 	// Source is set where the node has the stream from a source of its own.
 	Source bool
+	// Rehearsal is set for a stream of test packets.
+	Rehearsal bool
 	// Leaving tells the hosts that play to move.
 	Leaving bool
 	// Excused is until when silence is blamed on this machine having stood still.
@@ -81,6 +76,22 @@ func NewEnv(node *Node, media protocol.Media, log *buffer.Log, now time.Time) *E
 		e.channels = append(e.channels, on)
 	}
 	return e
+}
+
+// feeding returns the count that this stream's hosts add to.
+func (e *Env) feeding() *atomic.Int64 {
+	if e.Rehearsal {
+		return &e.rehearsing
+	}
+	return &e.hosts
+}
+
+func (e *Env) admit() bool {
+	if hosts := e.feeding().Add(1); e.MaxHosts > 0 && hosts > int64(e.MaxHosts) {
+		e.feeding().Add(-1)
+		return false
+	}
+	return true
 }
 
 // Flush writes the datagrams that the links have made.

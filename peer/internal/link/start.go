@@ -137,7 +137,7 @@ func (s *Sender) resumeAt(lane stream.Lane, now time.Time) uint32 {
 // Stop ends the turn that plays, if one does.
 func (s *Sender) Stop() {
 	if s.playout != nil && !s.Fill {
-		s.env.hosts.Add(-1)
+		s.env.feeding().Add(-1)
 		s.env.Fed--
 	}
 	s.playout = nil

@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"charms/protocol"
@@ -50,10 +51,12 @@ func (s *Service) Rehearse(ctx context.Context, by store.Actor, id store.Schedul
 	case len(ready.Dishes) == 0:
 		return Rehearsal{}, conflict("no dish of this stream is connected, and a dish has to send the test packets: start its charms-peer")
 	}
-	for _, stream := range status.Streams {
-		if !stream.Name.IsRehearsal() && stream.OnAir && stream.Rate > 0 && stream.Hosts+stream.Waiting > 0 {
-			return Rehearsal{}, conflict("the stream %q is live, and a rehearsal would take uplink from it: try again when it is over", stream.Name)
-		}
+	playing, err := s.store.LiveStreams(ctx)
+	if err != nil {
+		return Rehearsal{}, err
+	}
+	if playing = slices.DeleteFunc(playing, protocol.StreamName.IsRehearsal); len(playing) > 0 {
+		return Rehearsal{}, conflict("the stream %q is live, and a rehearsal would take uplink from it: try again when it is over", playing[0])
 	}
 	asked, err := s.store.AskRehearsal(ctx, by, store.Rehearsal{Event: id, Rate: min(max(ready.Rate, minRehearsalRate), maxRehearsalRate), Length: length})
 	return Rehearsal{asked, length.Seconds(), Attendees{}}, err

@@ -72,6 +72,16 @@ func (s *Store) Status(ctx context.Context) (Status, error) {
 	return status, s.explain(err)
 }
 
+// LiveStreams returns those that a dish hears and some host gets or asks for. A stream's rate does not tell, since it outlasts the signal.
+func (s *Store) LiveStreams(ctx context.Context) ([]protocol.StreamName, error) {
+	names, err := list(ctx, s.reader, func(row scanner) (name protocol.StreamName, err error) {
+		err = row.Scan(&name)
+		return name, err
+	}, `SELECT stream FROM live_streams WHERE on_air = 1 AND hosts + waiting > 0
+		AND stream IN (SELECT stream FROM live_offers WHERE source = 1 AND rate > 0 AND coalesce(health, '') <> $1) ORDER BY stream`, protocol.Silent)
+	return names, s.explain(err)
+}
+
 // Presences returns the nodes in the leading server's picture.
 func (s *Store) Presences(ctx context.Context) (map[protocol.NodeID]Presence, error) {
 	present := map[protocol.NodeID]Presence{}

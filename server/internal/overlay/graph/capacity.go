@@ -11,6 +11,9 @@ import (
 //
 // A relayer's reserve is the most that its backups would take from it when any
 // one node dies. Browsers use what hosts leave, and take no room from them.
+//
+// A rehearsal stops when a real stream flows, so the two are counted apart. Hosts
+// that wait on a silent stream thus leave a rehearsal the room that the lecture will have.
 
 const (
 	// assumedRate stands in until a dish has heard the stream.
@@ -151,6 +154,9 @@ func (l *load) reserveWithout(b booking) (reserve demand) {
 func (s *Seat) left(taken func(*load) demand) demand {
 	links, rate := cmp.Or(s.Node.Profile.MaxHosts, plenty), s.Node.Budget()
 	for _, other := range s.Node.Seats {
+		if other != s && other.Stream.Name.IsRehearsal() != s.Stream.Name.IsRehearsal() {
+			continue
+		}
 		d := taken(&other.load)
 		links -= d.links
 		rate -= other.Stream.Cost(d.sixteenths)
@@ -283,13 +289,20 @@ func (n *Node) Load() (sum Load) {
 // Overbooked reports whether it must shed hosts beyond those that are going.
 // Its budget may be passed by some percent, so that rates can waver, but not its uplink.
 func (n *Node) Overbooked(percent protocol.Rate) bool {
-	var links int
-	var rate protocol.Rate
-	for _, s := range n.Seats {
-		links += s.load.staying.links
-		rate += s.Stream.Cost(s.load.staying.sixteenths)
+	type booked struct {
+		links int
+		rate  protocol.Rate
 	}
-	p := &n.Profile
+	var streams, rehearsal booked
+	for _, s := range n.Seats {
+		sum := &streams
+		if s.Stream.Name.IsRehearsal() {
+			sum = &rehearsal
+		}
+		sum.links += s.load.staying.links
+		sum.rate += s.Stream.Cost(s.load.staying.sixteenths)
+	}
+	p, links, rate := &n.Profile, max(streams.links, rehearsal.links), max(streams.rate, rehearsal.rate)
 	return n.Ready && (p.MaxHosts > 0 && links > p.MaxHosts || p.Uplink > 0 && rate > min(p.Uplink, n.Budget()*(100+percent)/100))
 }
 
