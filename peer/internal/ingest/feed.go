@@ -9,6 +9,7 @@ import (
 
 	"charms/internal/netio"
 	"charms/internal/when"
+	"charms/peer/internal/framing"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/sequence"
 	"charms/peer/internal/stream"
@@ -93,12 +94,12 @@ func (f *feed) take(r route, batch []netio.Datagram, dropped int) {
 	f.flush()
 }
 
-// takeBytes publishes the next bytes of MPEG-TS from a connection. With fresh, that is a new one.
-func (f *feed) takeBytes(data []byte, fresh bool) {
+// takeBytes publishes the next bytes of MPEG-TS from a connection.
+func (f *feed) takeBytes(data []byte, before framing.Break) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if now := time.Now(); f.publication != nil {
-		f.out = f.tracks[0].PushStream(f.out, data, fresh, now)
+		f.out = f.tracks[0].PushStream(f.out, data, before, now)
 		f.remark(0, now)
 		f.flush()
 	}

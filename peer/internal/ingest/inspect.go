@@ -23,11 +23,13 @@ const (
 	defaultListen = 3 * time.Second
 	// announcedListen covers the 5 s between ffmpeg's or VLC's announcements, and then defaultListen.
 	announcedListen = 8 * time.Second
+	// calledListen leaves an encoder that keeps calling the time to try again.
+	calledListen = 10 * time.Second
 )
 
 // InspectConfig says what to inspect.
 type InspectConfig struct {
-	// Source is an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL.
+	// Source is as Config.Location.
 	Source string
 	// Interface is where multicast arrives; it is searched for by default.
 	Interface string
@@ -51,6 +53,8 @@ func Inspect(ctx context.Context, config InspectConfig) (Inspection, error) {
 		return inspectSession(s.name, s.location.session), nil
 	case s.location.scheme == schemeSAP:
 		listen = announcedListen
+	case s.location.listens():
+		listen = calledListen
 	default:
 		listen = defaultListen
 	}
@@ -91,11 +95,13 @@ func (s *Source) whyNothing(ctx context.Context, listen time.Duration, warnings 
 	warnings = slices.DeleteFunc(warnings, func(w string) bool { return w == advice || w == noAnnouncements || strings.HasPrefix(w, noPackets) })
 	var cause string
 	switch scheme := s.location.scheme; {
-	case len(warnings) > 0 && (s.arrived.Load() || scheme == schemeRTSP || scheme == schemeSAP):
+	case len(warnings) > 0 && (s.arrived.Load() || scheme.connects() || scheme == schemeSAP):
 		return strings.Join(warnings, "\n")
 	case scheme == schemeSAP:
 		cause = noAnnouncements
-	case scheme == schemeRTSP:
+	case s.location.listens():
+		cause = "no encoder sent anything in " + listen.String() + ": start it, and check that it calls this machine and that no firewall blocks it"
+	case scheme.connects():
 		cause = "the encoder sent no packet in " + listen.String() + ": check its address, and that it has a signal"
 	default:
 		in := s.location.session.Inputs[0]

@@ -28,7 +28,7 @@ type Inspection struct {
 // InspectedTrack is one track of an Inspection.
 type InspectedTrack struct {
 	Kind string `json:"kind"`
-	// Address is empty where any address of this machine will do, and Port too for rtsp://.
+	// Address is empty where any address of this machine will do, and Port too for a connection.
 	Address netip.Addr `json:"address"`
 	Port    uint16     `json:"port"`
 	// RTP is unset for bare MPEG-TS.

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"net/url"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -15,6 +16,7 @@ import (
 
 	"charms/peer/internal/sap"
 	"charms/peer/internal/sdp"
+	"charms/peer/internal/srtend"
 	"charms/protocol"
 )
 
@@ -25,13 +27,24 @@ const (
 	schemeUDP         // rtp:// too: the bytes tell what they are
 	schemeSAP
 	schemeRTSP
+	schemeHTTP
+	schemeSRT
+	schemeRTMP
 )
+
+// connects reports whether the stream comes over a connection, and not as datagrams to ports of ours.
+func (s scheme) connects() bool { return s >= schemeRTSP }
+
+// mistypedURL is no path. It may hold a secret, which an error about a file would quote.
+var mistypedURL = regexp.MustCompile(`(?i)^(rtsps?|https?|srt|rtmps?)(:|//)`)
 
 // The ports that VLC takes when a URL has none.
 const (
 	defaultUDPPort = 1234
 	defaultRTPPort = 5004
 )
+
+const escapeAdvice = "with %23 for a #, %25 for a %, %2F for a / and %3F for a ? in the password"
 
 // location is a parsed Config.Location.
 type location struct {
@@ -40,8 +53,15 @@ type location struct {
 	iface  string              // where the URL names one
 	// session is whole for a file. A URL gives only its Inputs.
 	session sdp.Session
-	rtsp    *base.URL
+	// One of these is set for a connection.
+	rtsp *base.URL
+	http *url.URL
+	srt  srtend.End
+	rtmp rtmpPlace
 }
+
+// listens reports whether the source waits for an encoder to connect.
+func (l location) listens() bool { return l.scheme == schemeRTMP || l.srt.Listens }
 
 func parseLocation(text string) (location, error) {
 	text = strings.TrimSpace(text)
@@ -49,6 +69,8 @@ func parseLocation(text string) (location, error) {
 	switch prefix = strings.ToLower(prefix); {
 	case text == "":
 		return location{}, errors.New("the source is empty: give an SDP file, or a URL like udp://@239.1.1.1:1234")
+	case !isURL && mistypedURL.MatchString(text):
+		return location{}, errors.New("the source looks like a URL, but lacks the :// after its first word")
 	case !isURL:
 		return parseFile(text)
 	case prefix == "file":
@@ -69,9 +91,14 @@ func parseLocation(text string) (location, error) {
 	case prefix == "rtsp", prefix == "rtsps":
 		return parseRTSP(prefix + "://" + rest)
 	case prefix == "http", prefix == "https":
-		return location{}, errors.New("a source cannot be a web address: download the SDP file, and give its path")
+		return parseHTTP(prefix + "://" + rest)
+	case prefix == "srt":
+		return parseSRT(prefix + "://" + rest)
+	case prefix == "rtmp":
+		return parseRTMP(prefix + "://" + rest)
 	}
-	return location{}, fmt.Errorf("%.20q is no kind of source: give an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL", prefix+"://")
+	return location{}, fmt.Errorf("%.20q is no kind of source: give an SDP file, or a udp://, rtp://, sap://, rtsp://, http://, srt:// or rtmp:// URL",
+		prefix+"://")
 }
 
 func parseFile(path string) (location, error) {
@@ -175,8 +202,7 @@ func parseHostPort(text string, port uint16) (netip.AddrPort, error) {
 func parseRTSP(text string) (location, error) {
 	u, err := base.ParseURL(text)
 	if err != nil || u.Hostname() == "" { // the error would quote the password
-		return location{}, errors.New("the rtsp:// source is wrong: write it like rtsp://USER:PASSWORD@192.168.1.20/stream, " +
-			"with %23 for a #, %2F for a / and %3F for a ? in the password")
+		return location{}, errors.New("the rtsp:// source is wrong: write it like rtsp://USER:PASSWORD@192.168.1.20/stream, " + escapeAdvice)
 	}
 	return location{scheme: schemeRTSP, name: cmp.Or(tidy(u.Hostname()+publicPath(u)), "stream"), rtsp: u}, nil
 }

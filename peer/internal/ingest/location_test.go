@@ -58,6 +58,13 @@ func TestNames(t *testing.T) {
 		{Config{Location: "sap://"}, ""},
 		{Config{Location: "rtsp://admin:hunter2@10.0.0.9:554/live/main?token=hunter2"}, "10.0.0.9-live-main"},
 		{Config{Location: "rtsp://10.0.0.9/user=admin&password=hunter2"}, "10.0.0.9"},
+		{Config{Location: "http://10.0.0.9:4022/udp/239.1.1.1:1234"}, "239.1.1.1-1234"},
+		{Config{Location: "http://10.0.0.9:4022/rtp/10.0.0.5@232.1.1.1:5004/"}, "232.1.1.1-5004"},
+		{Config{Location: "HTTPS://me:hunter2@tv.example:9981/hunter2/1.ts?auth=hunter2"}, "tv.example"},
+		{Config{Location: "srt://10.0.0.9:9000?streamid=#!::u=hunter2&passphrase=hunter2hunter2"}, "10.0.0.9-9000"},
+		{Config{Location: "srt://@:9000?pbkeylen=32&pkt_size=1316"}, "port-9000"},
+		{Config{Location: "srt://0.0.0.0:9000"}, "port-9000"},
+		{Config{Location: "rtmp://:1935/studio/hunter2/hunter2"}, "studio"},
 	} {
 		if source, err := Open(c.config); err != nil || string(source.Name()) != c.want {
 			t.Errorf("%s: want %q, got %+v, %v", c.config.Location, c.want, source, err)
@@ -80,8 +87,22 @@ func TestOpenRefuses(t *testing.T) {
 		{Config{Location: t.TempDir()}, "cannot read"},
 		{Config{Location: sdpFile(t, "m=video 5004 RTP/AVP 96")}, "lecture.sdp: line 1"},
 		{Config{Location: "239.1.1.1:1234"}, "udp://@239.1.1.1:1234"},
-		{Config{Location: "srt://192.0.2.1:9000"}, "no kind of source"},
+		{Config{Location: "rist://192.0.2.1:9000"}, "no kind of source"},
 		{Config{Location: "https://example.org/a.sdp"}, "download"},
+		{Config{Location: "http://192.0.2.1/live/index.m3u8?token=hunter2"}, "playlist"},
+		{Config{Location: "http://admin:hunter2%@192.0.2.1/"}, "%25"},
+		{Config{Location: "srt:/192.0.2.1:9000?passphrase=hunter2"}, "lacks the ://"},
+		{Config{Location: "srt://192.0.2.1?passphrase=hunter2hunter2"}, "give a port"},
+		{Config{Location: "srt://:9000?passphrase=hunter2"}, "10 to"},
+		{Config{Location: "srt://:9000?passphrase="}, "10 to"},
+		{Config{Location: "srt://:9000?pasphrase=hunter2hunter2"}, "its options are"},
+		{Config{Location: "srt://:9000?mode=caller"}, "a caller needs"},
+		{Config{Location: "srt://:9000?mode=rendezvous"}, "caller or listener"},
+		{Config{Location: "srt://:9000?latency=200000"}, "milliseconds"},
+		{Config{Location: "rtmp://:1935/hunter2"}, "rtmp://:1935/live/KEY"},
+		{Config{Location: "rtmp://:1935/live/hunter2%"}, "rtmp://:1935/live/KEY"},
+		{Config{Location: "rtmp://:1935/live/a?hunter2"}, "a key"},
+		{Config{Location: "rtmp://media.example/live/hunter2"}, "waits for"},
 		{Config{Location: "udp://@239.1.1.1:99999"}, "port"},
 		{Config{Location: "udp://@239.1.1:1234"}, "not an IP address"},
 		{Config{Location: "udp://239.1.1.1@192.0.2.1"}, "after the @"},
@@ -110,7 +131,7 @@ func FuzzURL(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, rest string) {
-		for _, prefix := range []string{"udp://", "sap://", "rtsp://"} {
+		for _, prefix := range []string{"udp://", "sap://", "rtsp://", "http://", "srt://", "rtmp://"} {
 			where, err := parseLocation(prefix + rest)
 			if err != nil {
 				continue

@@ -3,7 +3,6 @@ package ingest
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"net"
 	"net/url"
@@ -22,20 +21,10 @@ import (
 	"github.com/pion/rtp"
 
 	"charms/internal/netio"
-	"charms/internal/when"
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 	"charms/protocol"
-)
-
-const (
-	// Retries begin at once, as an encoder that restarts is soon back, and slow
-	// to a pace that locks no account.
-	firstRetry = 250 * time.Millisecond
-	lastRetry  = 8 * time.Second
-	// maxRedirects is ours to count: gortsplib follows them until its stack overflows.
-	maxRedirects = 5
 )
 
 // gortsplib refuses a whole description for one format that it knows and cannot
@@ -44,9 +33,6 @@ const (
 const disguise = "X-CARRIED-"
 
 var rtpmapLine = regexp.MustCompile(`(?m)^a=rtpmap:\d+ +`)
-
-// retrying ends a warning about something that is tried again.
-const retrying = "; trying again"
 
 // puller keeps a stream coming from an encoder's RTSP server.
 type puller struct {
@@ -58,35 +44,32 @@ type puller struct {
 	disguises bool
 	feed      *feed
 	described protocol.Media // what feed was started with
-	fatal     error
-	trouble   string // the last one logged
 }
 
 func (s *Source) runRTSP(ctx context.Context, publisher stream.Publisher) error {
 	p := &puller{source: s, publisher: publisher, transport: gortsplib.ProtocolTCP}
 	defer p.withdraw()
-	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
+	return s.redial(ctx, p.address(), func() (heard bool, err error) {
 		began := time.Now()
-		err := p.pull(ctx)
-		switch {
-		case ctx.Err() != nil || p.fatal != nil:
-			return p.fatal
-		case status(err) == base.StatusUnsupportedTransport && p.transport == gortsplib.ProtocolTCP:
-			p.transport = gortsplib.ProtocolUDP
-			continue
-		case errors.As(err, new(liberrors.ErrClientSDPInvalid)) && !p.disguises:
-			p.disguises = true
-			continue
-		case p.feed != nil && p.feed.heardAt().After(began):
-			wait = firstRetry
+		err = p.pull(ctx)
+		for p.adapt(err) {
+			err = p.pull(ctx)
 		}
-		if trouble := p.explain(err); trouble != p.trouble {
-			p.trouble = trouble
-			s.config.Log.Warn("no stream from "+p.address()+": "+trouble+retrying, "stream", s.name)
-		}
-		_ = when.Sleep(ctx, wait)
+		return p.feed != nil && p.feed.heardAt().After(began), p.explain(err)
+	})
+}
+
+// adapt reports whether there is another way of asking that may get round an error, and turns to it.
+func (p *puller) adapt(err error) bool {
+	switch {
+	case status(err) == base.StatusUnsupportedTransport && p.transport == gortsplib.ProtocolTCP:
+		p.transport = gortsplib.ProtocolUDP
+	case errors.As(err, new(liberrors.ErrClientSDPInvalid)) && !p.disguises:
+		p.disguises = true
+	default:
+		return false
 	}
-	return nil
+	return true
 }
 
 // pull plays the stream over one connection, until that fails.
@@ -99,8 +82,8 @@ func (p *puller) pull(ctx context.Context) error {
 		ReadTimeout: silenceLimit,
 		UserAgent:   "CHARMS",
 		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-			if dials++; dials > 1+maxRedirects {
-				return nil, errors.New("the encoder redirects again and again; give the stream's own address")
+			if dials++; dials > 1+maxRedirects { // gortsplib would follow them until its stack overflows
+				return nil, errRedirects
 			}
 			return p.source.config.Network.DialTCP(ctx, address)
 		},
@@ -133,14 +116,13 @@ func (p *puller) pull(ctx context.Context) error {
 	if err := client.SetupAll(session.BaseURL, tracks); err != nil {
 		return err
 	}
-	if p.fatal = p.offer(media); p.fatal != nil {
-		return p.fatal
+	if err := p.offer(media); err != nil {
+		return fatalError{err}
 	}
 	forward(client, tracks, p.feed)
 	if _, err := client.Play(nil); err != nil {
 		return err
 	}
-	p.trouble = ""
 	p.feed.log.Info("receiving from " + p.address())
 	return client.Wait()
 }
@@ -221,21 +203,13 @@ func status(err error) base.StatusCode {
 }
 
 // explain puts an error in plain words, and leaves out anything that quotes a URL.
-func (p *puller) explain(err error) string {
-	var network *net.OpError
-	switch code := status(err); {
-	case code == base.StatusUnauthorized, code == base.StatusForbidden:
-		return "the encoder refuses the user name or password; give them as rtsp://USER:PASSWORD@" + p.source.location.rtsp.Host
-	case code == base.StatusNotFound:
-		return "the encoder has no stream at that path; its manual or web page gives the right one"
-	case errors.As(err, &network) && network.Op == "dial":
-		return fmt.Sprintf("the encoder cannot be reached (%v); check its address, and that it is on", network.Err)
+func (p *puller) explain(err error) error {
+	switch status(err) {
+	case base.StatusUnauthorized, base.StatusForbidden:
+		return deniedError{errors.New("the encoder refuses the user name or password; give them as rtsp://USER:PASSWORD@" + p.source.location.rtsp.Host)}
+	case base.StatusNotFound:
+		return errors.New("the encoder has no stream at that path; its manual or web page gives the right one")
+	default:
+		return explainConnection("the encoder", err)
 	}
-	return withoutSecrets(err)
-}
-
-// withoutSecrets leaves out the words of an error that may be a URL.
-func withoutSecrets(err error) string {
-	words := strings.Fields(err.Error())
-	return strings.Join(slices.DeleteFunc(words, func(word string) bool { return strings.ContainsAny(word, "@?=") || strings.Contains(word, "://") }), " ")
 }

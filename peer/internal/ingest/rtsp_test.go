@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -176,7 +177,7 @@ func TestRedirectsAreBounded(t *testing.T) {
 			asked++
 			return response(request, "302 Found\r\nLocation: rtsp://127.0.0.1/live", "")
 		})
-		if asked < 2 || asked == tired || !strings.Contains(p.explain(err), "redirects") {
+		if asked < 2 || asked == tired || !strings.Contains(p.explain(err).Error(), "redirects") {
 			t.Errorf("after %d redirects: %v", asked, err)
 		}
 	})
@@ -250,7 +251,7 @@ func FuzzEncoder(f *testing.F) {
 				}
 				return response(request, "200 OK", "")
 			})
-			if p.fatal != nil || strings.Contains(p.explain(err), "admin:hunter2") {
+			if errors.As(err, new(fatalError)) || strings.Contains(p.explain(err).Error(), "admin:hunter2") {
 				t.Errorf("the pull ended with %v", err)
 			}
 		})

@@ -4,10 +4,12 @@
 //	SDP file ────────────────┐
 //	udp://, rtp:// ─► detect ├─► listener ─► feed ─► stream.Publication
 //	sap:// ─► directory ─────┘                ▲
-//	rtsp:// ──────────────────────────────────┘
+//	rtsp:// ──────────────────────────────────┤
+//	http://, srt:// ─────────┬─► conduit ─────┘
+//	rtmp:// ─► repacker ─────┘
 //
-// A listener owns sockets and says why they are silent; a feed orders and
-// names the packets of one stream.
+// A listener owns sockets and says why they are silent; a conduit joins the MPEG-TS
+// of one connection after another; a feed orders and names the packets of one stream.
 package ingest
 
 import (
@@ -31,7 +33,7 @@ import (
 
 // Config sets up a source. Only Location is needed.
 type Config struct {
-	// Location is an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL.
+	// Location is an SDP file, or a udp://, rtp://, sap://, rtsp://, http://, srt:// or rtmp:// URL.
 	Location string
 	// Stream is the name to publish under. With sap:// it picks one announced stream.
 	Stream protocol.StreamName
@@ -40,7 +42,7 @@ type Config struct {
 	// Interface is the name or an address of the interface where multicast
 	// arrives. Without it every interface is tried.
 	Interface string
-	// Network carries unicast; it is the system's if nil. Multicast always uses the system's.
+	// Network carries unicast; it is the system's if nil. Multicast and SRT always use the system's.
 	Network netio.Network
 	// Log is slog.Default() if nil.
 	Log *slog.Logger
@@ -123,7 +125,7 @@ func (s *Source) guard(work func()) {
 }
 
 func (s *Source) run(ctx context.Context, publisher stream.Publisher) error {
-	if s.config.Network == netio.System() && s.location.scheme != schemeRTSP {
+	if s.config.Network == netio.System() && !s.location.scheme.connects() {
 		if advice := multicast.BufferAdvice(); advice != "" {
 			s.config.Log.Warn(advice)
 		}
@@ -135,6 +137,12 @@ func (s *Source) run(ctx context.Context, publisher stream.Publisher) error {
 		return s.runSAP(ctx, publisher)
 	case schemeRTSP:
 		return s.runRTSP(ctx, publisher)
+	case schemeHTTP:
+		return s.runHTTP(ctx, publisher)
+	case schemeSRT:
+		return s.runSRT(ctx, publisher)
+	case schemeRTMP:
+		return s.runRTMP(ctx, publisher)
 	default:
 		receiver, err := s.receive(publisher, s.name, s.location.session)
 		if err != nil {

@@ -110,9 +110,9 @@ func (t *Track) PushFrom(out []stream.Heard, data []byte, from netip.AddrPort, a
 	return t.offer(out, Sender{from, header.SSRC}, d)
 }
 
-// PushStream takes the next bytes of MPEG-TS that comes over a connection. With fresh, that is a new one.
-func (t *Track) PushStream(out []stream.Heard, data []byte, fresh bool, at time.Time) []stream.Heard {
-	return t.frame(out, framing.Chunk{Data: data, At: at, Before: framing.Break{Gap: fresh}}, len(data))
+// PushStream takes the next bytes of MPEG-TS that comes over a connection, and what may be missing before them.
+func (t *Track) PushStream(out []stream.Heard, data []byte, before framing.Break, at time.Time) []stream.Heard {
+	return t.frame(out, framing.Chunk{Data: data, At: at, Before: before}, len(data))
 }
 
 // PushControl takes a datagram from the track's RTCP port.

@@ -56,7 +56,9 @@ func newMuxer(codecs []frames.Codec) *muxer {
 		elements = append(elements, coding.descriptors...)
 	}
 	tables := mpeg.NewSection(mpeg.TablePAT, 1, 0, word(word(nil, 0, programme), 0xe000, int(mapPID))).AppendPackets(nil, mpeg.PATPID)
-	tables = mpeg.NewSection(mpeg.TablePMT, programme, 0, elements).AppendPackets(tables, mapPID)
+	// Players read a PMT again only if its version changes, so that follows its content.
+	version := uint8(mpeg.Checksum(elements) % 32)
+	tables = mpeg.NewSection(mpeg.TablePMT, programme, version, elements).AppendPackets(tables, mapPID)
 	return &muxer{codecs: codecs, tables: tables, counters: map[mpeg.PID]uint8{}, tablesAt: -headroom}
 }
 

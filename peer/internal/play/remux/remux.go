@@ -26,8 +26,7 @@ type Converter struct {
 	unpacker *mpegts.Unpacker
 
 	extractor frames.Extractor
-	muxer     *muxer
-	clock     clock
+	packer    *Packer
 	waiting   bool // for a first picture
 }
 
@@ -54,18 +53,16 @@ func New(describe func() protocol.Media) (*Converter, error) {
 	if len(codecs) == 0 {
 		return nil, fmt.Errorf("it has no video, and no %s, %s or %s sound to repack as MPEG-TS", frames.AAC, frames.Opus, frames.MPEGAudio)
 	}
-	c.muxer = newMuxer(codecs)
-	c.clock.write = c.muxer.writeClock
+	c.packer = NewPacker(codecs)
 	return c, nil
 }
 
 // Convert returns the whole TS packets that a packet yields, valid until the next call.
 func (c *Converter) Convert(p stream.Packet) []byte {
 	if c.unpacker == nil {
-		c.muxer.out = c.muxer.out[:0]
-		c.clock.pass(p.At)
+		c.packer.Pass(p.At)
 		c.extractor.Write(p)
-		return c.muxer.out
+		return c.packer.Take()
 	}
 	if p.Lane != c.lane {
 		return nil
@@ -75,9 +72,7 @@ func (c *Converter) Convert(p stream.Packet) []byte {
 
 func (c *Converter) write(f frames.Frame) {
 	c.waiting = c.waiting && !f.Video && f.PTS < videoWait
-	if c.waiting || !slices.Contains(c.muxer.codecs, f.Format.Codec) {
-		return
+	if !c.waiting {
+		c.packer.Write(f)
 	}
-	c.clock.precede(min(f.DTS, f.PTS))
-	c.muxer.writeFrame(f)
 }
