@@ -82,10 +82,12 @@ type Config struct {
 
 // Source is one input of a relayer.
 type Source struct {
-	// Location is an SDP file, or a udp://, rtp://, sap:// or rtsp:// URL.
+	// Location is an SDP file, or a udp://, rtp://, sap://, rtsp://, http://, srt:// or rtmp:// URL.
 	Location string
 	// Stream is the name to offer it under; the source suggests one by default.
 	Stream protocol.StreamName
+	// Programme is the number or name of the one programme to carry of an MPEG-TS multiplex; all by default.
+	Programme string
 }
 
 // Listen says where a service listens. The zero value takes the usual port on

@@ -56,7 +56,7 @@ func (n *node) openSources(output *out.Output) (tasks []task, first protocol.Str
 		config.Own, config.Outputs = output.Own, output.Destinations()
 	}
 	for i, s := range n.config.Sources {
-		config.Location, config.Stream = s.Location, s.Stream
+		config.Location, config.Stream, config.Programme = s.Location, s.Stream, s.Programme
 		source, err := ingest.Open(config)
 		if err != nil {
 			return nil, "", err

@@ -68,12 +68,13 @@ func TestRelayerFromAFile(t *testing.T) {
 		[relayer]
 		join = """ “`+invite[:40]+"\n"+invite[40:]+`” """
 		source = ["a,b.sdp", "sap://"]
-		stream = ["physics", ""]`))
+		stream = ["physics", ""]
+		programme = [4165, "Física, 2"]`))
 	got, err := parse(t, "relayer --interface sat0 --out-stream maths").Relayer.config(nil)
 	got.Join = ""
 	want := peer.Config{
 		Role: protocol.RoleRelayer, StateDir: filepath.Join(dir, "dir"), Interface: "sat0", Stream: "maths", Latency: time.Second, Keep: 2e9,
-		Sources: []peer.Source{{Location: filepath.Join(dir, "a,b.sdp"), Stream: "physics"}, {Location: "sap://"}},
+		Sources: []peer.Source{{Location: filepath.Join(dir, "a,b.sdp"), Stream: "physics", Programme: "4165"}, {Location: "sap://", Programme: "Física, 2"}},
 		RTSP:    peer.Listen{Addr: netip.MustParseAddrPort("127.0.0.1:9554")},
 	}
 	if err != nil || !reflect.DeepEqual(got, want) {

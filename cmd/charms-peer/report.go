@@ -34,9 +34,9 @@ func (c *netcheckCommand) Run(ctx context.Context, log *slog.Logger, out io.Writ
 }
 
 type inspectCommand struct {
-	Source    string        `arg:"" help:"An SDP file, or a udp://, rtp://, sap:// or rtsp:// URL."`
+	Source    string        `arg:"" help:"An SDP file, or a udp://, rtp://, sap://, rtsp://, http://, srt:// or rtmp:// URL."`
 	JSON      bool          `name:"json" help:"Print JSON."`
-	Listen    time.Duration `placeholder:"5s" help:"Listen this long, and show rate, codecs and loss. Without it an SDP file is only read."`
+	Listen    time.Duration `placeholder:"5s" help:"Listen this long, and show rate, codecs, programmes and loss. Without it an SDP file is only read."`
 	Interface string        `placeholder:"IF" help:"Interface on which multicast arrives (default: found by listening)."`
 }
 

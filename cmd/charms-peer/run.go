@@ -54,8 +54,9 @@ func (c *hostCommand) Run(ctx context.Context, log *slog.Logger) error {
 }
 
 type relayerCommand struct {
-	Source    []string              `sep:"none" placeholder:"SOURCE" file:"" group:"Sources:" help:"An SDP file, or a udp://, rtp://, sap:// or rtsp:// URL. Repeat it for several streams."`
+	Source    []string              `sep:"none" placeholder:"SOURCE" file:"" group:"Sources:" help:"An SDP file, or a udp://, rtp://, sap://, rtsp://, http://, srt:// or rtmp:// URL. Repeat it for several streams."`
 	Stream    []protocol.StreamName `sep:"none" placeholder:"NAME" group:"Sources:" help:"Name to offer a source under: one for each --source, in order (default: the source's own)."`
+	Programme []string              `sep:"none" placeholder:"NUMBER|NAME" group:"Sources:" help:"The one programme to carry of an MPEG-TS multiplex, as inspect lists it: one for each --source, in order (default: all)."`
 	Interface string                `placeholder:"IF" group:"Sources:" help:"Interface on which multicast arrives (default: found by listening)."`
 	keepFlags
 	nodeFlags
@@ -70,7 +71,10 @@ func (*relayerCommand) Help() string {
 		"    udp://@239.1.1.1:1234\n" +
 		"    rtp://10.0.0.5@232.1.1.1:5004\n" +
 		"    sap://\n" +
-		"    rtsp://encoder.example/live"
+		"    rtsp://encoder.example/live\n" +
+		"    http://192.168.1.20:4022/udp/239.1.1.1:1234\n" +
+		"    srt://:9000?passphrase=SECRET\n" +
+		"    rtmp://:1935/live/KEY"
 }
 
 func (c *relayerCommand) Validate() error {
@@ -80,6 +84,9 @@ func (c *relayerCommand) Validate() error {
 	case len(c.Stream) > 0 && len(c.Stream) != len(c.Source):
 		return fmt.Errorf(`there are %d of --source and %d of --stream: give one name for each source, or "" to keep its own`,
 			len(c.Source), len(c.Stream))
+	case len(c.Programme) > 0 && len(c.Programme) != len(c.Source):
+		return fmt.Errorf(`there are %d of --source and %d of --programme: give one for each source, or "" to carry all of it`,
+			len(c.Source), len(c.Programme))
 	}
 	return cmp.Or(c.Node.Check(), c.Play.check(), checkStreams(c.Stream...), checkStreams(c.OutStream))
 }
@@ -93,6 +100,9 @@ func (c *relayerCommand) config(log *slog.Logger) (peer.Config, error) {
 		source := peer.Source{Location: location}
 		if i < len(c.Stream) {
 			source.Stream = c.Stream[i]
+		}
+		if i < len(c.Programme) {
+			source.Programme = c.Programme[i]
 		}
 		config.Sources = append(config.Sources, source)
 	}

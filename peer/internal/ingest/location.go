@@ -35,8 +35,8 @@ const (
 // connects reports whether the stream comes over a connection, and not as datagrams to ports of ours.
 func (s scheme) connects() bool { return s >= schemeRTSP }
 
-// mistypedURL is no path. It may hold a secret, which an error about a file would quote.
-var mistypedURL = regexp.MustCompile(`(?i)^(rtsps?|https?|srt|rtmps?)(:|//)`)
+// mistypedURL is no path, though a configuration file puts its folder before it. It may hold a secret, which an error about a file would quote.
+var mistypedURL = regexp.MustCompile(`(?i)(^|[/\\])(rtsps?|https?|srt|rtmps?)(:|//)`)
 
 // The ports that VLC takes when a URL has none.
 const (
