@@ -5,11 +5,12 @@ const $ = (id) => document.getElementById(id);
 const SPEEDS = [1, 1.25, 1.5, 2];
 const STEP = 10; // seconds
 const IDLE = 3000; // milliseconds, before the controls leave a full screen
+const READING = 10000; // and when they have brought news
 
 export class Controls {
   #player;
   #dragging = false;
-  #usedAt = performance.now();
+  #shownUntil = performance.now() + IDLE;
   #languages = ""; // what their list was last built from
 
   constructor(player) {
@@ -29,7 +30,7 @@ export class Controls {
     on("volume", "input", () => this.#setVolume($("volume").valueAsNumber));
     on("full", "click", () => this.#toggleFullScreen());
     on("stage", "dblclick", () => this.#toggleFullScreen());
-    for (const event of ["pointermove", "pointerdown", "focusin"]) on("player", event, () => { this.#usedAt = performance.now(); });
+    for (const event of ["pointermove", "pointerdown", "focusin"]) on("player", event, () => this.#keepShown(IDLE));
     document.addEventListener("keydown", (event) => this.#press(event));
   }
 
@@ -54,9 +55,13 @@ export class Controls {
     }
     if (!keys[event.key] || !$("player").offsetHeight) return;
     event.preventDefault();
-    this.#usedAt = performance.now();
+    this.#keepShown(IDLE);
     keys[event.key]();
     this.show();
+  }
+
+  #keepShown(time) {
+    this.#shownUntil = Math.max(this.#shownUntil, performance.now() + time);
   }
 
   #togglePause() {
@@ -89,13 +94,16 @@ export class Controls {
 
   show() {
     const player = this.#player, video = player.video, stopped = player.paused || player.ended;
+    const curtained = !$("curtain").hidden, note = curtained ? "" : player.waiting;
+    if (note && !$("note").textContent) this.#keepShown(READING);
+    setText($("note"), note);
     $("player").classList.toggle("paused", stopped);
-    $("player").classList.toggle("idle", !stopped && !video.muted && performance.now() - this.#usedAt > IDLE);
+    $("player").classList.toggle("idle", !stopped && !video.muted && performance.now() > this.#shownUntil);
     $("play").title = say(stopped ? "player.play" : "player.pause");
     $("play").setAttribute("aria-label", $("play").title);
     setText($("live"), say(player.isLive ? "player.live" : "player.backToLive"));
     $("live").classList.toggle("on-air", player.isLive);
-    $("live").hidden = !player.hasLive || (player.isLive && Boolean(player.waiting));
+    $("live").hidden = !player.hasLive || (player.isLive && curtained && Boolean(player.waiting));
     $("speed").hidden = player.isLive;
     if (Number($("speed").value) !== player.speed && document.activeElement !== $("speed")) $("speed").value = player.speed;
     setText($("sound"), say(video.muted ? "player.soundOn" : "player.soundOff"));

@@ -81,6 +81,10 @@ export class Period {
     this.#grown = { end: this.#end, at };
   }
 
+  keyBefore(time) {
+    return this.#marks.findLast((mark) => mark.time <= time)?.time ?? 0;
+  }
+
   get settled() {
     return !this.#queue.length;
   }
@@ -177,9 +181,8 @@ export class Period {
 
   // Removal goes on to the next keyframe, however far that is, so it ends just before one.
   #evict() {
-    const oldest = this.#video.currentTime - this.#kept;
-    const until = this.#marks.findLast((mark) => mark.time <= oldest)?.time;
-    if (until === undefined || until - this.#marks[0].time < Math.min(EVICT_STEP, this.#kept)) return false;
+    const until = this.keyBefore(this.#video.currentTime - this.#kept);
+    if (!until || until - this.#marks[0].time < Math.min(EVICT_STEP, this.#kept)) return false;
     if (this.#source.readyState !== "open") return false;
     this.#marks = this.#marks.filter((mark) => mark.time >= until);
     for (const buffer of this.#buffers) buffer.remove(0, until - 0.01);

@@ -26,6 +26,7 @@ export class Player {
 
   video = document.querySelector("#player video");
   // waiting is what the curtain says while no picture moves, if the page knows better than the player.
+  // While one does, the controls of a full screen say it.
   waiting = "";
   // recording is the past that the page can give feeds of: {length, held: [[from, to]], live}.
   recording = null;
@@ -43,7 +44,7 @@ export class Player {
   #periods = []; // the one that shows, and in a replay those that follow
   #placed = false; // the position in the period that shows has been chosen
   #sound = null;
-  #edge = new Edge(this.video);
+  #edge = new Edge(this.video, (time) => this.#periods[0].keyBefore(time));
   #trouble = new Trouble(this);
 
   constructor() {

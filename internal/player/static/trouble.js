@@ -47,6 +47,7 @@ export class Trouble {
     if (ended) return say("player.recordingEnded");
     if (paused) return video.played.length || video.readyState >= video.HAVE_CURRENT_DATA ? "" : say("player.pressPlay");
     if (performance.now() - this.#movedAt > STILL) return waiting || say("player.waiting");
-    return video.videoWidth || video.readyState < video.HAVE_METADATA ? "" : say("player.soundOnly");
+    if (video.videoWidth || video.readyState < video.HAVE_METADATA) return "";
+    return waiting || say(tracks.video ? "player.soundFirst" : "player.soundOnly");
   }
 }

@@ -27,6 +27,8 @@ type Tracks struct {
 	// The codecs that this browser lacks.
 	OmittedVideo frames.Codec `json:"omittedVideo"`
 	OmittedSound frames.Codec `json:"omittedSound"`
+	// Video says that the stream has pictures, whether or not one has come.
+	Video bool `json:"video"`
 	// Sounds holds each sound track's language, and Sound is the one that plays.
 	Sounds  []string `json:"sounds"`
 	Sound   int      `json:"sound"`
@@ -35,7 +37,7 @@ type Tracks struct {
 
 // TracksOf returns what a cutter has found so far.
 func TracksOf(c *fragments.Cutter) Tracks {
-	t := Tracks{Thinned: c.Thinned()}
+	t := Tracks{Video: c.HasVideo(), Thinned: c.Thinned()}
 	t.OmittedVideo, t.OmittedSound = c.Omitted()
 	if t.Sounds, t.Sound = c.Sounds(); t.Sounds == nil {
 		t.Sounds = []string{}
@@ -46,7 +48,7 @@ func TracksOf(c *fragments.Cutter) Tracks {
 // Equal reports whether the player need not be told again. No result of TracksOf equals the zero value.
 func (t Tracks) Equal(u Tracks) bool {
 	return (t.Sounds == nil) == (u.Sounds == nil) && slices.Equal(t.Sounds, u.Sounds) && t.Sound == u.Sound &&
-		t.Thinned == u.Thinned && t.OmittedVideo == u.OmittedVideo && t.OmittedSound == u.OmittedSound
+		t.Video == u.Video && t.Thinned == u.Thinned && t.OmittedVideo == u.OmittedVideo && t.OmittedSound == u.OmittedSound
 }
 
 // Append appends the message.

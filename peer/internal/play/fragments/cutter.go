@@ -139,6 +139,12 @@ func (c *Cutter) Unplayable() frames.Codec {
 	return ""
 }
 
+// HasVideo reports whether the stream has a track of pictures.
+func (c *Cutter) HasVideo() bool {
+	video, _ := c.extractor.Codecs()
+	return video != ""
+}
+
 // Sounds returns the language of each sound track, and which is played.
 func (c *Cutter) Sounds() (languages []string, chosen int) { return c.extractor.Sounds() }
 

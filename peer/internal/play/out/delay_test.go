@@ -1,6 +1,7 @@
 package out
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
@@ -9,13 +10,14 @@ import (
 	"testing/synctest"
 	"time"
 
+	"charms/internal/when"
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/stream"
 )
 
 func TestEveryPacketLeavesAtTheDelayAfterItWasDue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const delay, count, pace = 400 * time.Millisecond, 4000, 5000500 * time.Nanosecond // 100 ppm slow
+		const delay, count, pace = 400 * time.Millisecond, 4000, 5 * time.Millisecond
 		start, random := time.Now(), rand.New(rand.NewPCG(1, 2))
 		r := playtest.Recording{Media: playtest.Clip(0, 1).Media}
 		var came [2]time.Duration
@@ -59,6 +61,56 @@ func TestEveryPacketLeavesAtTheDelayAfterItWasDue(t *testing.T) {
 			t.Errorf("%d of %d packets left, and %d bytes are held", got, count, reader.held)
 		}
 	})
+}
+
+// driftingSource sends a packet at each step of its own clock. One in twenty waits for a repair.
+type driftingSource struct {
+	stream.Reader
+	start  time.Time
+	step   time.Duration
+	random *rand.Rand
+	count  uint32
+	next   stream.Packet
+}
+
+func (s *driftingSource) sent(number uint32) time.Time {
+	return s.start.Add(time.Duration(number) * s.step)
+}
+
+func (s *driftingSource) Read(ctx context.Context) ([]stream.Packet, error) {
+	if s.next.Data == nil {
+		due := s.sent(s.count)
+		s.next = stream.Packet{Data: binary.BigEndian.AppendUint32(nil, s.count), At: due, Due: due}
+		if s.count++; s.random.IntN(20) == 0 {
+			s.next.At = due.Add(time.Duration(s.random.Int64N(int64(300 * time.Millisecond))))
+		}
+	}
+	if err := when.Sleep(ctx, time.Until(s.next.At)); err != nil {
+		return nil, err
+	}
+	packets := []stream.Packet{s.next}
+	s.next = stream.Packet{}
+	return packets, nil
+}
+
+// In four hours such a clock parts from ours by more than three times the delay.
+func TestTheOutputFollowsASourceWhoseClockIsOff(t *testing.T) {
+	const delay, step = 400 * time.Millisecond, 250 * time.Millisecond
+	for _, ppm := range []time.Duration{-100, 100} {
+		synctest.Test(t, func(t *testing.T) {
+			source := &driftingSource{start: time.Now(), step: step + step*ppm/1e6, random: rand.New(rand.NewPCG(1, 2))}
+			reader := &delayed{Reader: source, delay: delay}
+			for want := uint32(0); time.Since(source.start) < 4*time.Hour; want++ {
+				packets, err := reader.Read(t.Context())
+				if err != nil || len(packets) != 1 || binary.BigEndian.Uint32(packets[0].Data) != want {
+					t.Fatalf("%d ppm: got %v, %v, want packet %d alone", ppm, packets, err, want)
+				}
+				if took := time.Since(source.sent(want)); took != delay {
+					t.Fatalf("%d ppm: after %v the delay is %v", ppm, time.Since(source.start), took)
+				}
+			}
+		})
+	}
 }
 
 func TestAPlayerIsLedAcrossALongThinning(t *testing.T) {

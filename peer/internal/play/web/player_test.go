@@ -12,6 +12,7 @@ import (
 	"charms/internal/testenv/browser"
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/stream"
+	"charms/protocol"
 )
 
 // driver is a tab of either browser.
@@ -92,11 +93,16 @@ func TestThePlayer(t *testing.T) {
 			}
 			t.Parallel()
 			tab := start(t)
+			if testing.Short() {
+				goesBackAndReturnsToLive(viewer{t, tab})
+				return
+			}
 			for name, test := range map[string]func(viewer){
 				"goes back and returns to live": goesBackAndReturnsToLive,
 				"plays a recording":             playsARecording,
 				"keeps a thinned stream going":  keepsAThinnedStreamGoing,
 				"plays a broadcast's tracks":    playsABroadcastsTracks,
+				"lets go only of whole groups":  letsGoOnlyOfWholeGroups,
 				"runs a screen":                 runsAScreen,
 			} {
 				t.Run(name, func(t *testing.T) { test(viewer{t, tab}) })
@@ -174,6 +180,23 @@ func playsABroadcastsTracks(v viewer) {
 	v.until(`$("language").value === "1" && $("notice").hidden && errors === 0 && (v.webkitAudioDecodedByteCount > 0 || v.mozHasAudio)`)
 }
 
+// Keyframes are a minute apart. A browser removes pictures up to the next one, wherever it is told to stop.
+func letsGoOnlyOfWholeGroups(v viewer) {
+	const burst = 182 * time.Second
+	library := playtest.NewLibrary()
+	r := playtest.EncodeTS(v, "-c:v libx264 -preset ultrafast -g 300 -sc_threshold 0 -an -vf fps=5,scale=64:36,loop=130:10", 1316)
+	s := library.Publish("lecture", r.Media)
+	v.open(serve(v, library) + "/watch/lecture")
+	if err := library.WaitReaders(v.Context(), 1); err != nil {
+		v.Fatal(err)
+	}
+	s.Write(r.Without(func(_ stream.Lane, at time.Duration) bool { return at >= burst }).Packets...)
+	r.From(burst).Loop(v, s)
+	v.until(`v.currentTime > 181 && v.buffered.length === 1 && Math.abs(v.buffered.start(0) - 60) < 1`)
+	v.plays(0.5)
+	v.until(`errors === 0`)
+}
+
 func runsAScreen(v viewer) {
 	library, r, start := playtest.NewLibrary(), playtest.Clip(time.Minute, 1), time.Now().Add(time.Hour)
 	r.Loop(v, library.Publish("lecture", r.Media))
@@ -185,7 +208,8 @@ func runsAScreen(v viewer) {
 	v.until(`$("title").textContent === "Optics" && $("countdown").textContent.startsWith("59:") && $("lecture").hidden`)
 	clock.by.Store(int64(time.Hour))
 	v.plays(0.3)
-	v.until(`$("lobby").hidden`)
+	library.SetStatus(stream.Status{Health: protocol.Narrow, Words: "The link is narrow."})
+	v.until(`$("lobby").hidden && $("note").checkVisibility() && $("note").textContent === "The link is narrow."`)
 	clock.by.Store(int64(2 * time.Hour))
 	v.until(`$("lecture").hidden && $("last").textContent.includes("has ended") && $("title").textContent === "No lecture is planned"`)
 	if err := library.WaitReaders(v.Context(), 0); err != nil {

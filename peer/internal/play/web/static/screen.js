@@ -2,7 +2,7 @@
 import { Player } from "/player/player.js";
 import { clock, say, setText } from "/player/words.js";
 import { $, dayAndTime, getJSON, sleep, timeOfDay } from "./page.js";
-import { followReplay, setRecording, supply } from "./source.js";
+import { followReplay, setRecording, supply, troubleOf } from "./source.js";
 
 const DAY = 24 * 3600; // seconds
 
@@ -53,7 +53,7 @@ async function followLecture() {
   if (player.replayFrom !== null) return followReplay(player);
   const asked = playing, status = await getJSON(`${asked.lecture.files}/status`);
   if (asked !== playing || player.replayFrom !== null) return;
-  player.waiting = !status ? say("watch.noAnswer") : status.health === "silent" ? status.words : "";
+  player.waiting = status ? troubleOf(status) : say("watch.noAnswer");
   if (status) setRecording(player, status.recording?.live ? status.recording : null);
 }
 

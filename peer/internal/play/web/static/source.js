@@ -39,6 +39,11 @@ function receivePast(player, feed) {
   });
 }
 
+// troubleOf returns what a stream's status says, unless all is well.
+export function troubleOf({ health, words }) {
+  return health === "healthy" || health === "repairing" ? "" : words;
+}
+
 // setRecording gives the player a recording. A live one grows evenly between the host's answers.
 export function setRecording(player, recording) {
   const now = () => performance.now() / 1000, old = player.recording;

@@ -2,7 +2,7 @@
 import { Player } from "/player/player.js";
 import { language, say, setText } from "/player/words.js";
 import { $, dayAndTime, getJSON, sleep } from "./page.js";
-import { followReplay, setRecording, supply } from "./source.js";
+import { followReplay, setRecording, supply, troubleOf } from "./source.js";
 
 const files = document.querySelector("main").dataset.files;
 const player = new Player();
@@ -21,7 +21,7 @@ function show(status) {
   setText($("health"), replaying ? say("watch.replaying") : quiet || status.words || say("player.waiting"));
   if (lecture && (quiet || Date.parse(lecture.start) < Date.now() && Date.now() < Date.parse(lecture.end))) setText($("title"), lecture.title);
   if (!replaying) {
-    player.waiting = quiet;
+    player.waiting = quiet || (status.health === "silent" ? "" : troubleOf(status));
     setRecording(player, recording?.live ? recording : null);
   }
   $("start").hidden = !Player.takesFeeds || !recording?.live;
