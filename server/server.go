@@ -13,6 +13,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"charms/internal/control"
 	"charms/internal/netio"
@@ -169,6 +170,7 @@ func (s *server) assemble() {
 			Rand: rand.Reader, Recorder: s.journal,
 		},
 		Join: s.store.Join, Directions: s.directions, Probes: &s.udp.Probes, Past: s.past, Viewers: s.viewers, Log: s.log,
+		Proven: func(proofs []protocol.Proof) []protocol.Proof { return s.signer.Proven(proofs, time.Now()) },
 	})
 	s.admin = admin.New(s.store, s.hub)
 }
