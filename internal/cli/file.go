@@ -16,6 +16,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"charms/internal/nearest"
+	"charms/internal/textfile"
 )
 
 // maxFile is far above any real file of flags.
@@ -98,8 +99,8 @@ func parseFile(path string, data []byte, app *kong.Application) (*file, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	if line := legacyLine(data); line > 0 {
-		f.warning = fmt.Sprintf("%s: line %d is not UTF-8, and was read as Western European (Windows-1252): "+
-			"if it is in another script, save the file as UTF-8", path, line)
+		f.warning = fmt.Sprintf("%s: line %d is not UTF-8, and was read as %s: "+
+			"if it is in another script, save the file as UTF-8", path, line, textfile.Local().Name)
 	}
 	return f, nil
 }

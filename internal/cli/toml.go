@@ -34,7 +34,7 @@ func parseTOML(data []byte) (map[string]any, error) {
 	if len(data) > maxFile {
 		return nil, errors.New("it is far too large for a file of flags")
 	}
-	text, err := textfile.Decode(data)
+	text, err := textfile.Local().Decode(data)
 	if err != nil {
 		return nil, fmt.Errorf("%w: save it as plain text", err)
 	}

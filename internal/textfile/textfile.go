@@ -5,10 +5,8 @@ import (
 	"bytes"
 	"errors"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -21,7 +19,10 @@ const byteOrderMark = "\ufeff"
 // Decode returns data as UTF-8 with "\n" for every kind of line end. It reads
 // UTF-8 and UTF-16 with or without a byte-order mark, and UTF-32 with one. A
 // line that is not valid UTF-8 is taken for Windows-1252.
-func Decode(data []byte) (string, error) {
+func Decode(data []byte) (string, error) { return western.Decode(data) }
+
+// Decode is the package's Decode, with this code page for lines that are not UTF-8.
+func (c CodePage) Decode(data []byte) (string, error) {
 	if wide := wideEncoding(data); wide != nil {
 		var err error
 		if data, err = wide.NewDecoder().Bytes(data); err != nil {
@@ -39,13 +40,7 @@ func Decode(data []byte) (string, error) {
 		for strings.HasPrefix(line, byteOrderMark) {
 			line = line[len(byteOrderMark):]
 		}
-		if utf8.ValidString(line) {
-			text.WriteString(line)
-			continue
-		}
-		for _, b := range []byte(line) {
-			text.WriteRune(charmap.Windows1252.DecodeByte(b))
-		}
+		text.WriteString(c.line(line))
 	}
 	return text.String(), nil
 }

@@ -42,6 +42,8 @@ func TestFilesThatWereJoinedOrPadded(t *testing.T) {
 	for data, want := range map[string]string{
 		"\ufeffa\n\ufeffb\n":   "a\nb\n",
 		"caf\xe9\ncafé\n":      "café\ncafé\n",
+		"città, caf\xe9, età":  "città, café, età",
+		"\xc9\x94 \xe9t\xe9":   "É” été",
 		"some text\n\x00":      "some text\n",
 		"some text\r\n\x1a":    "some text\n",
 		"\ufeff\ufeffdouble\n": "double\n",
