@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -18,6 +17,7 @@ import (
 	"charms/integration/internal/netns"
 	"charms/internal/testenv"
 	"charms/peer"
+	"charms/protocol"
 )
 
 // resourceUse is what a process took over the window, and what its sinks got.
@@ -101,6 +101,14 @@ func reportFanOut(b *testing.B, u resourceUse, source meter.Source, hosts int) {
 	u.checkDelivery(b, source, hosts)
 }
 
+// copier is a GStreamer pipeline that sends the broadcast to each of clients.
+func copier(clients []string) []string {
+	return []string{
+		"udpsrc", "uri=udp://" + netns.Group.String(), "multicast-iface=sat0", "buffer-size=4000000", "!",
+		"multiudpsink", "sync=false", "clients=" + strings.Join(clients, ","),
+	}
+}
+
 func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse {
 	gstreamer, n := testenv.GStreamer(b, "udpsrc", "multiudpsink"), netns.New(b)
 	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
@@ -110,49 +118,22 @@ func fanOutByGStreamer(b *testing.B, source meter.Source, hosts int) resourceUse
 		out := netip.AddrPortFrom(rooms.Addr, netns.Out.Port()+4*uint16(i))
 		sinks, clients = append(sinks, meter.Listen(b, rooms, out)), append(clients, out.String())
 	}
-	sender := dish.Start(gstreamer, "-q", "udpsrc", "uri=udp://"+netns.Group.String(), "multicast-iface=sat0", "buffer-size=4000000", "!",
-		"multiudpsink", "sync=false", "clients="+strings.Join(clients, ","))
+	sender := dish.Start(gstreamer, append([]string{"-q"}, copier(clients)...)...)
 	n.Broadcast(source)
 	awaitStream(b, sinks[hosts-1])
 	benchSettle()
 	return measureUse(sender, sinks...)
 }
 
-// fanOutByCharms runs the relayer as the real program. The hosts are real peers
-// too, but inside this process, so that one machine can hold hundreds. They
-// join before the broadcast begins, as for a scheduled lecture.
+// fanOutByCharms runs the relayer as the real program. The hosts join before the
+// broadcast begins, as for a scheduled lecture.
 func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
 	n := netns.New(b)
 	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
 	dish, rooms := n.Site("dish", netns.SiteConfig{Dish: true}), n.Site("rooms", netns.SiteConfig{})
 	relayer := overlay.Relayer(dish.Machine, "--uplink", "10G", "--max-hosts", strconv.Itoa(hosts))
 
-	ctx, cancel := context.WithCancel(b.Context())
-	var running sync.WaitGroup
-	defer running.Wait()
-	defer cancel()
-	const query = "SELECT host FROM v_sessions WHERE relayer = ? AND role = 'main' AND state = 'active'"
-	fed := func() int { return len(overlay.Query(query, dish.Name)) }
-	const joining = 25 // at once; joining is not what is measured
-	sinks, invite := make([]*meter.Sink, hosts), overlay.Invite("host")
-	for i := range sinks {
-		sinks[i] = meter.NewSink()
-		name := fmt.Sprintf("room%d", i)
-		config := peer.Config{
-			Join: invite, Name: name, StateDir: filepath.Join(n.Dir, name),
-			Stream: netns.Stream, Out: "rtp://" + netns.Out.String(), NoRelay: true,
-			RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Off: true},
-			Log: slog.New(slog.DiscardHandler), Network: sinks[i].Intercept(rooms, netns.Out),
-		}
-		running.Go(func() {
-			if err := peer.Run(ctx, config); err != nil && ctx.Err() == nil {
-				b.Errorf("%s: %v", name, err)
-			}
-		})
-		if (i+1)%joining == 0 || i+1 == hosts {
-			n.Until(30*time.Second, "hosts to join", func() bool { return fed() > i })
-		}
-	}
+	sinks := joinCrowd(b, n, overlay, rooms, netns.Stream, hosts)
 	warmHeap(hosts << 22)
 	n.Broadcast(source)
 	for _, sink := range sinks {
@@ -160,10 +141,43 @@ func fanOutByCharms(b *testing.B, source meter.Source, hosts int) resourceUse {
 	}
 	benchSettle()
 	u := measureUse(relayer, sinks...)
-	if fed() != hosts {
-		b.Errorf("the relayer feeds %d of the %d hosts, so its cost is too low", fed(), hosts)
+	if fed := fedByDish(overlay, netns.Stream); fed != hosts {
+		b.Errorf("the relayer feeds %d of the %d hosts, so its cost is too low", fed, hosts)
 	}
 	return u
+}
+
+func fedByDish(overlay *netns.Overlay, stream protocol.StreamName) int {
+	return len(overlay.Query("SELECT host FROM v_sessions WHERE relayer = 'dish' AND stream = ? AND role = 'main' AND state = 'active'", stream))
+}
+
+// joinCrowd runs hosts at a site until the benchmark ends, and waits until the
+// relayer "dish" feeds them. They are real peers, but inside this process, so
+// that one machine can hold hundreds.
+func joinCrowd(b *testing.B, n *netns.Internet, overlay *netns.Overlay, site *netns.Site, stream protocol.StreamName, hosts int) []*meter.Sink {
+	var running sync.WaitGroup
+	b.Cleanup(running.Wait)
+	const joining = 25 // at once; joining is not what is measured
+	sinks, invite, before := make([]*meter.Sink, hosts), overlay.Invite("host"), fedByDish(overlay, stream)
+	for i := range sinks {
+		sinks[i] = meter.NewSink()
+		name := fmt.Sprintf("%s-%s-%d", site.Name, stream, i)
+		config := peer.Config{
+			Join: invite, Name: name, StateDir: filepath.Join(n.Dir, name),
+			Stream: stream, Out: "rtp://" + netns.Out.String(), NoRelay: true,
+			RTSP: peer.Listen{Off: true}, HTTP: peer.Listen{Off: true},
+			Log: slog.New(slog.DiscardHandler), Network: sinks[i].Intercept(site, netns.Out),
+		}
+		running.Go(func() {
+			if err := peer.Run(b.Context(), config); err != nil && b.Context().Err() == nil {
+				b.Errorf("%s: %v", name, err)
+			}
+		})
+		if (i+1)%joining == 0 || i+1 == hosts {
+			n.Until(30*time.Second, "hosts to join", func() bool { return fedByDish(overlay, stream) > before+i })
+		}
+	}
+	return sinks
 }
 
 // warmHeap maps the hosts' buffers beforehand. Hundreds of them growing at once

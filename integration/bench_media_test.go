@@ -2,7 +2,7 @@ package integration
 
 // The media benchmarks run once each, for a fixed time, beside their rivals:
 //
-//	go test ./integration -run '^$' -bench 'Loss|Failover|FanOut|Crowd|PlayingHost' -benchtime 1x -timeout 1h
+//	go test ./integration -run '^$' -bench 'Loss|LongPath|Failover|FanOut|Crowd|Throughput|PlayingHost' -benchtime 1x -timeout 1h
 
 import (
 	"cmp"
@@ -38,10 +38,12 @@ func reportMilliseconds(b *testing.B, d time.Duration, name string) {
 // A carrier takes the broadcast from a dish to netns.Out in a room.
 type carrier func(b *testing.B, n *netns.Internet, source meter.Source, dish, room *netns.Site)
 
-func carryByCharms(_ *testing.B, n *netns.Internet, source meter.Source, dish, room *netns.Site) {
-	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
-	overlay.Relayer(dish.Machine)
-	overlay.Host(room.Machine, room.Name, netns.Out)
+func carryByCharms(hostFlags ...string) carrier {
+	return func(_ *testing.B, n *netns.Internet, source meter.Source, dish, room *netns.Site) {
+		overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
+		overlay.Relayer(dish.Machine)
+		overlay.Host(room.Machine, room.Name, netns.Out, hostFlags...)
+	}
 }
 
 const rivalSecret = "benchmark-passphrase"
@@ -77,7 +79,7 @@ func BenchmarkLoss(b *testing.B) {
 		for _, c := range []struct {
 			name  string
 			carry carrier
-		}{{"charms", carryByCharms}, {"srt-120ms", carryBySRT(120 * time.Millisecond)}, {"srt-1s", carryBySRT(time.Second)}, {"rist-1s", carryByRIST}} {
+		}{{"charms", carryByCharms()}, {"srt-120ms", carryBySRT(120 * time.Millisecond)}, {"srt-1s", carryBySRT(time.Second)}, {"rist-1s", carryByRIST}} {
 			b.Run(link.name+"/"+c.name, func(b *testing.B) {
 				wire := netns.Wire{Delay: cmp.Or(link.delay, 20*time.Millisecond), Loss: link.loss, Burst: link.burst}
 				benchLoss(b, wire, meter.Source{Rate: cmp.Or(link.rate, 2e6)}, c.carry)
@@ -152,17 +154,36 @@ func BenchmarkFailover(b *testing.B) {
 	}
 }
 
-// BenchmarkPlayingHost measures a host that plays one stream of 4 Mbit/s.
+// BenchmarkPlayingHost measures a host that plays one stream with sound, and has a backup.
 func BenchmarkPlayingHost(b *testing.B) {
-	n, source := netns.New(b), meter.Source{Rate: 4e6, Audio: true}
-	overlay := n.Overlay(netns.SiteConfig{}, source.SDP(netns.Group))
-	n.Broadcast(source)
-	overlay.Relayer(n.Site("dish", netns.SiteConfig{Dish: true}).Machine)
-	room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted})
-	sink, host := overlay.Viewer(room.Machine), overlay.Peers[room.Name]
-	benchSettle()
+	for _, c := range []struct {
+		name   string
+		source meter.Source
+	}{{"500k", meter.Source{Rate: 500e3, Audio: true}}, {"4M", meter.Source{Rate: 4e6, Audio: true}}} {
+		b.Run(c.name, func(b *testing.B) {
+			n := netns.New(b)
+			overlay := n.Overlay(netns.SiteConfig{}, c.source.SDP(netns.Group))
+			n.Broadcast(c.source)
+			for _, name := range []string{"north", "south"} {
+				overlay.Relayer(n.Site(name, netns.SiteConfig{Dish: true}).Machine)
+			}
+			room := n.Site("room", netns.SiteConfig{NAT: simnet.PortRestricted})
+			sink, host := overlay.Viewer(room.Machine), overlay.Peers[room.Name]
+			benchSettle()
 
-	u := measureUse(host, sink)
-	b.ReportMetric(0, "ns/op")
-	u.report(b)
+			u := measureUse(host, sink)
+			b.ReportMetric(0, "ns/op")
+			u.report(b)
+		})
+	}
+}
+
+// BenchmarkLongPath carries 2 Mbit/s with 5% loss over a round trip of 600 ms,
+// as by satellite. Each carrier is also given four round trips to repair in.
+func BenchmarkLongPath(b *testing.B) {
+	for _, latency := range []time.Duration{time.Second, 2400 * time.Millisecond} {
+		wire, source := netns.Wire{Delay: 300 * time.Millisecond, Loss: 0.05}, meter.Source{Rate: 2e6}
+		b.Run("charms-"+latency.String(), func(b *testing.B) { benchLoss(b, wire, source, carryByCharms("--latency", latency.String())) })
+		b.Run("srt-"+latency.String(), func(b *testing.B) { benchLoss(b, wire, source, carryBySRT(latency)) })
+	}
 }
