@@ -8,7 +8,9 @@ import (
 	"log/slog"
 	"os"
 	"runtime/debug"
+	"sync"
 
+	"charms/cmd/charms-peer/internal/cores"
 	"charms/peer"
 	"charms/protocol"
 )
@@ -50,7 +52,7 @@ func (c *hostCommand) Run(ctx context.Context, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	return peer.Run(ctx, config)
+	return runPeer(ctx, config)
 }
 
 type relayerCommand struct {
@@ -114,5 +116,15 @@ func (c *relayerCommand) Run(ctx context.Context, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	return runPeer(ctx, config)
+}
+
+// runPeer runs a host or a relayer, on as many cores as it needs.
+func runPeer(ctx context.Context, config peer.Config) error {
+	var governing sync.WaitGroup
+	defer governing.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	governing.Go(func() { cores.Govern(ctx) })
 	return peer.Run(ctx, config)
 }
