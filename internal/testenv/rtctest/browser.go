@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/tls"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -99,9 +100,12 @@ func (b *Browser) Send(message []byte) error {
 
 // Receive returns the next message, which is valid until the next call.
 func (b *Browser) Receive() ([]byte, error) {
-	n, err := b.stream.Read(b.incoming)
+	n, kind, err := b.stream.ReadSCTP(b.incoming)
 	if err != nil {
 		return nil, err
+	}
+	if kind != sctp.PayloadTypeWebRTCBinary {
+		return nil, fmt.Errorf("a browser would drop this message of type %v", kind)
 	}
 	return b.incoming[:n], nil
 }

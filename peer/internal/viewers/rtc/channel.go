@@ -88,7 +88,8 @@ func open(ctx context.Context, p *path, certificate tls.Certificate) (*Channel, 
 
 // Send queues a copy of a message, to be delivered in order. The caller bounds what is under way.
 func (c *Channel) Send(message []byte) error {
-	_, err := c.stream.Write(message)
+	// pion forgets the stream's default type whenever data comes in, and browsers drop a message that has none.
+	_, err := c.stream.WriteSCTP(message, sctp.PayloadTypeWebRTCBinary)
 	return err
 }
 
