@@ -132,10 +132,16 @@ func (o *Overlay) StartServer() {
 	o.net.Until(patience, "server on TCP port 7443", func() bool { return strings.Contains(o.Site.Run("ss", "-Hltn"), ":7443") })
 }
 
-// Invite returns a new invite for "relayer" or "host".
+// Invite returns a new invite for "relayer", "host" or "viewer".
 func (o *Overlay) Invite(role string) string {
 	o.net.tb.Helper()
-	return strings.TrimSpace(o.Site.Run(o.server, "invite", "--data", o.Data, "--role", role))
+	return o.Admin("invite", "--role", role)
+}
+
+// Admin runs one of the server's commands, and returns what it prints.
+func (o *Overlay) Admin(words ...string) string {
+	o.net.tb.Helper()
+	return strings.TrimSpace(o.Site.Run(o.server, append(words, "--data", o.Data)...))
 }
 
 func (o *Overlay) joining(command, role, name string) []string {
@@ -165,6 +171,16 @@ func (o *Overlay) Host(m *Machine, name string, out netip.AddrPort, flags ...str
 	o.Peers[name] = m.Start(o.peer, slices.Concat(o.joining("host", "host", name),
 		[]string{"--stream", Stream, "--out", "rtp://" + out.String()}, flags)...)
 	return o.Peers[name]
+}
+
+// IdleHost starts a host named after its machine, which asks for no stream, and waits until it can relay.
+func (o *Overlay) IdleHost(m *Machine) *Process {
+	o.net.tb.Helper()
+	o.Peers[m.Name] = m.Start(o.peer, append(o.joining("host", "host", m.Name), "--uplink", "10M")...)
+	o.net.Until(patience, "profile from "+m.Name, func() bool {
+		return len(o.Query("SELECT name FROM v_nodes WHERE name = ? AND capacity_bps > 0", m.Name)) > 0
+	})
+	return o.Peers[m.Name]
 }
 
 // Viewer starts a host named after its machine, with a sink in its player's

@@ -1,6 +1,7 @@
 package netns
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -41,6 +42,13 @@ func (ns *Namespace) Start(program string, args ...string) *Process {
 		}
 	})
 	return p
+}
+
+// Confine has a command run in the namespace, whichever goroutine starts it, and die with the test.
+func (ns *Namespace) Confine(cmd *exec.Cmd) {
+	nsenter, err := exec.LookPath("nsenter")
+	cmd.Args = append([]string{nsenter, "--net=" + pathOf(ns.file), cmd.Path}, cmd.Args[1:]...)
+	cmd.Path, cmd.Err, cmd.SysProcAttr = nsenter, errors.Join(cmd.Err, err), dieWithParent()
 }
 
 // Output is all that it has printed.

@@ -204,6 +204,9 @@ func (s *Site) SetWire(wire Wire) {
 // LimitUplink shapes what the site sends to so many bit/s, with a queue of 100 ms.
 func (s *Site) LimitUplink(rate int) { s.edge.shape("wan", rate) }
 
+// LimitDownlink does the same to what the site receives.
+func (s *Site) LimitDownlink(rate int) { s.net.core.shape(s.port(), rate) }
+
 func (ns *Namespace) shape(device string, rate int) {
 	ns.Run("tc", "qdisc", "replace", "dev", device, "root", "tbf", "rate", strconv.Itoa(rate)+"bit", "burst", "4kb", "latency", "100ms")
 }

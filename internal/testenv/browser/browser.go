@@ -1,4 +1,4 @@
-// Package browser starts a headless Chromium for tests of web pages.
+// Package browser starts a headless Chromium or Firefox for tests of web pages.
 package browser
 
 import (
@@ -24,6 +24,17 @@ const (
 // video without a click. The test is skipped where Chromium is not installed.
 func Start(tb testing.TB) context.Context {
 	tb.Helper()
+	return start(tb, chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.*, EXCLUDE ::1"))
+}
+
+// StartOn is Start in a network namespace, all of which the browser may reach. It takes any certificate.
+func StartOn(tb testing.TB, m Machine) context.Context {
+	tb.Helper()
+	return start(tb, chromedp.ModifyCmdFunc(m.Confine), chromedp.IgnoreCertErrors)
+}
+
+func start(tb testing.TB, reach ...chromedp.ExecAllocatorOption) context.Context {
+	tb.Helper()
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.ExecPath(testenv.Program(tb, "chromium", "chromium-browser", "google-chrome")),
 		chromedp.WSURLReadTimeout(startTimeout),
@@ -34,12 +45,11 @@ func Start(tb testing.TB) context.Context {
 		chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("disable-sync", true),
 		chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.*, EXCLUDE ::1"),
 		chromedp.Flag("autoplay-policy", "no-user-gesture-required"),
 	)
 	ctx, stop := context.WithTimeout(context.Background(), lifetime)
 	tb.Cleanup(stop)
-	ctx, stop = chromedp.NewExecAllocator(ctx, options...)
+	ctx, stop = chromedp.NewExecAllocator(ctx, append(options, reach...)...)
 	tb.Cleanup(stop)
 	ctx, stop = chromedp.NewContext(ctx)
 	tb.Cleanup(stop)

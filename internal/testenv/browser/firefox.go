@@ -6,6 +6,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,16 +21,19 @@ import (
 	"charms/internal/testenv"
 )
 
-// firefoxPreferences let video play without a click, and keep the browser on
-// loopback: it resolves no name, and sends all else to a proxy that has no address.
-const firefoxPreferences = `
-user_pref("media.autoplay.default", 0);
+// firefoxOnLoopback has the browser resolve no name, and send all but loopback to a proxy that has no address.
+const firefoxOnLoopback = `
 user_pref("network.dns.disabled", true);
-user_pref("network.trr.mode", 5);
 user_pref("network.proxy.type", 1);
 user_pref("network.proxy.socks", "nowhere.invalid");
 user_pref("network.proxy.socks_port", 1);
 user_pref("network.proxy.failover_direct", false);
+`
+
+// firefoxPreferences let video play without a click, and turn the browser's own errands off.
+const firefoxPreferences = `
+user_pref("media.autoplay.default", 0);
+user_pref("network.trr.mode", 5);
 user_pref("network.captive-portal-service.enabled", false);
 user_pref("network.connectivity-service.enabled", false);
 user_pref("media.gmp-manager.updateEnabled", false);
@@ -47,6 +52,12 @@ type FirefoxTab struct {
 // Firefox is not installed. Each further preference is a line of user.js.
 func Firefox(tb testing.TB, preferences ...string) *FirefoxTab {
 	tb.Helper()
+	return FirefoxOn(tb, thisMachine{}, append([]string{firefoxOnLoopback}, preferences...)...)
+}
+
+// FirefoxOn is Firefox in a network namespace. It takes any certificate.
+func FirefoxOn(tb testing.TB, m Machine, preferences ...string) *FirefoxTab {
+	tb.Helper()
 	program, profile := testenv.Program(tb, "firefox-esr", "firefox"), tb.TempDir()
 	check := func(err error) {
 		tb.Helper()
@@ -60,6 +71,7 @@ func Firefox(tb testing.TB, preferences ...string) *FirefoxTab {
 	cmd.Env, cmd.WaitDelay = append(os.Environ(), "HOME="+profile), 10*time.Second
 	output, err := cmd.StderrPipe()
 	check(err)
+	m.Confine(cmd)
 	check(cmd.Start())
 	t := &FirefoxTab{ctx: ctx}
 	tb.Cleanup(func() {
@@ -75,10 +87,13 @@ func Firefox(tb testing.TB, preferences ...string) *FirefoxTab {
 		_, address, found = strings.Cut(lines.Text(), "WebDriver BiDi listening on ")
 	}
 	go func() { _, _ = io.Copy(io.Discard, output) }()
-	t.conn, _, err = websocket.Dial(ctx, address+"/session", nil) //nolint:bodyclose // the library owns the body
+	client := &http.Client{Transport: &http.Transport{
+		DialContext: func(ctx context.Context, _, to string) (net.Conn, error) { return m.DialTCP(ctx, to) },
+	}}
+	t.conn, _, err = websocket.Dial(ctx, address+"/session", &websocket.DialOptions{HTTPClient: client}) //nolint:bodyclose // the library owns the body
 	check(err)
 	t.conn.SetReadLimit(-1)
-	check(t.call("session.new", map[string]struct{}{"capabilities": {}}, nil))
+	check(t.call("session.new", json.RawMessage(`{"capabilities": {"alwaysMatch": {"acceptInsecureCerts": true}}}`), nil))
 	var created struct{ Context string }
 	check(t.call("browsingContext.create", map[string]string{"type": "tab"}, &created))
 	t.context = created.Context
@@ -106,6 +121,11 @@ func (t *FirefoxTab) call(method string, params, result any) error {
 // Open loads a page.
 func (t *FirefoxTab) Open(url string) error {
 	return t.call("browsingContext.navigate", map[string]string{"context": t.context, "url": url, "wait": "interactive"}, nil)
+}
+
+// Prepare has every page that is opened from now on run a script before its own.
+func (t *FirefoxTab) Prepare(script string) error {
+	return t.call("script.addPreloadScript", map[string]string{"functionDeclaration": "() => {" + script + "}"}, nil)
 }
 
 // Evaluate runs a script, waits for it if it gives a promise, and returns its value.
