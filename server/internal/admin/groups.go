@@ -20,14 +20,14 @@ const (
 	maxSchools = 5000
 )
 
-// readTags returns tags in lower case, sorted and each once. An item may hold several, with commas between.
+// readTags returns tags in lower case and ordinary width, sorted and each once. An item may hold several, with commas between.
 func readTags(written []string) ([]store.Tag, error) {
 	var tags []store.Tag
 	for _, text := range sheet.SplitTags(strings.Join(written, ",")) {
 		if err := checkText("tag", text, maxTagLength); err != nil {
 			return nil, err
 		}
-		tags = append(tags, store.Tag(norm.NFC.String(strings.ToLower(strings.Join(strings.Fields(text), " ")))))
+		tags = append(tags, store.Tag(norm.NFKC.String(strings.ToLower(strings.Join(strings.Fields(text), " ")))))
 	}
 	return sortTags(tags)
 }

@@ -87,7 +87,7 @@ func TestTermRefusalsSayWhatToWrite(t *testing.T) {
 			{"PUT nodes/1/footprints", `{"footprints": ["http://example.org"]}`, 400, "DNS suffix"},
 			{"PUT nodes/1/tags", `{"tags": ["` + strings.Repeat("x", 41) + `"]}`, 400, "the most is 40"},
 			{"POST invites/import", `{"list": "Hill\nVale\nhill"}`, 400, "lines 1 and 3"},
-			{"POST invites/import", `{"list": "Hill\n\u001b"}`, 400, "line 2: "},
+			{"POST invites/import", `{"list": "Hill\nVale\u001b"}`, 400, "line 2: "},
 			{"PUT webhook", `{"url": "alerts.example.org"}`, 400, "https://"},
 			{"POST webhook/test", "", 404, "no webhook"},
 		} {

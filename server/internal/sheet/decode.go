@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -31,6 +32,9 @@ func decode(data []byte, encoding string) (text, remark string, err error) {
 	}
 	const advice = `save the list as "CSV UTF-8", or name its encoding, such as windows-1251`
 	guessed := !utf8.Valid(data) && !bytes.Contains(bytes.TrimRight(data, "\x00"), []byte{0}) // else it is UTF-16 or UTF-32
+	if i := slices.IndexFunc(bytes.Split(data, []byte("\n")), damagedUTF8); guessed && i >= 0 {
+		return "", "", fmt.Errorf("line %d looks like UTF-8, but has bytes that are not: type it again, or %s", i+1, advice)
+	}
 	for i, line := range strings.Split(text, "\n") {
 		switch run := longestNonASCII(line); {
 		case strings.ContainsRune(line, utf8.RuneError):
@@ -42,6 +46,19 @@ func decode(data []byte, encoding string) (text, remark string, err error) {
 		}
 	}
 	return text, remark, nil
+}
+
+// damagedUTF8 reports whether a line has more accents in UTF-8 than stray bytes. A code page would garble them all.
+func damagedUTF8(line []byte) bool {
+	var sound, stray int
+	for _, r := range string(line) {
+		if r == utf8.RuneError {
+			stray++
+		} else if r >= utf8.RuneSelf {
+			sound++
+		}
+	}
+	return stray > 0 && sound > stray
 }
 
 func longestNonASCII(line string) (longest int) {

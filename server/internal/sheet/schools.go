@@ -180,7 +180,7 @@ func (l *List) readBare(rows []row) error {
 
 func (l *List) add(r row, c columns) error {
 	school := School{Line: r.line, Name: r.cell(c.name), Note: r.cell(c.note)}
-	if school.Name == "" {
+	if heading(school.Name) == "" { // also a rule or a fence that was pasted with the list
 		return fmt.Errorf("line %d has no name: fill it in, or delete the line", r.line)
 	}
 	for _, column := range c.tags {

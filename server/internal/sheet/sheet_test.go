@@ -23,10 +23,13 @@ func TestReadSchools(t *testing.T) {
 		"a title":           {"Schools,,\n,,\nNo.,Tags,School name\n1,north;year 9,École A\n2,,\"B, Roma\"\n", "", two + " ! above the headings in line 3"},
 		"a contact's name":  {"Name,School\nAnn,École A\n", "", `École A[] ! "Name" was left out`},
 		"a Western page":    {"school\r\xc9cole A\r", "", "École A[] ! windows-1252"},
+		"German quotes":     {"\x84Gau\xdf\x93\n", "", "„Gauß“[] ! windows-1252"},
 		"a named code page": {"\xd8\xea\xee\xeb\xe0 1\n", "windows-1251", "Школа 1[]"},
 		"our own export":    {string(Write([][]string{{"school", "tags"}, {"=1+1", "a"}})), "", "=1+1[a]"},
 
 		"another code page": {"A\n\xd8\xea\xee\xeb\xe0 1\n", "", "error: line 2 is not UTF-8"},
+		"a stray byte":      {"A\nSainte-Thérèse\xff\n", "", "error: line 2 looks like UTF-8"},
+		"a pasted rule":     {"A\n-----\nB\n", "", "error: line 2 has no name"},
 		"a workbook":        {"PK\x03\x04\x00", "", "error: workbook"},
 		"an open quote":     {"school,tags\n\"A,north\nB,south\n", "", "error: line 2 opens a quotation mark"},
 		"a bare comma":      {"school,tags\nB, Roma,north\n", "", "error: line 2 has more cells"},
