@@ -101,6 +101,9 @@ type Stream struct {
 	Dishes []Dish
 }
 
+// OnLink returns what a stream takes of an uplink: a link's headers and signalling add 8%.
+func OnLink(rate protocol.Rate) protocol.Rate { return rate * 108 / 100 }
+
 // Dish is one source of a stream.
 type Dish struct {
 	Node   protocol.NodeID

@@ -16,6 +16,7 @@ import (
 
 	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/live"
 )
 
 // Node is what is known of a node before the event.
@@ -89,7 +90,7 @@ type Event struct {
 
 // Estimate says how each booked node would fare if the event began now.
 func Estimate(e Event) Forecast {
-	p := plan{Event: e, verdicts: map[protocol.NodeID]Host{}, fedSites: map[string]bool{}, relayers: map[nat.Type]bool{}}
+	p := plan{Event: e, cost: live.OnLink(e.Rate), verdicts: map[protocol.NodeID]Host{}, fedSites: map[string]bool{}, relayers: map[nat.Type]bool{}}
 	var waiting []Node
 	for _, dish := range e.Dishes {
 		if dish.Online {
@@ -124,6 +125,8 @@ func Estimate(e Event) Forecast {
 // plan is an Estimate under way.
 type plan struct {
 	Event
+	// cost is what one copy of the stream takes of an uplink.
+	cost     protocol.Rate
 	dishes   int
 	verdicts map[protocol.NodeID]Host
 	// fedSites have a node that passes the stream on over their LAN.
@@ -138,8 +141,8 @@ type plan struct {
 func (p *plan) place(n Node) bool {
 	switch {
 	case p.fedSites[n.Site]:
-	case p.reachable(n) && p.available-p.needed >= p.Rate:
-		p.needed += p.Rate
+	case p.reachable(n) && p.available-p.needed >= p.cost:
+		p.needed += p.cost
 		if !p.narrow(n) {
 			p.addUplink(n)
 		}
@@ -159,11 +162,11 @@ func (p *plan) fallBack(n Node) {
 	switch {
 	case p.fedSites[n.Site]:
 		p.feed(n, Ready, "")
-	case p.reachable(n) || len(p.relayers) == 0 && p.available < p.Rate:
-		p.needed, p.short = p.needed+p.Rate, true
+	case p.reachable(n) || len(p.relayers) == 0 && p.available < p.cost:
+		p.needed, p.short = p.needed+p.cost, true
 		p.judge(n, NoRoom, "the uplinks have no room left for it")
-	case p.LastResort >= p.Rate:
-		p.LastResort -= p.Rate
+	case p.LastResort >= p.cost:
+		p.LastResort -= p.cost
 		p.feed(n, LastResort, why+", so the server will carry its stream")
 	default:
 		p.judge(n, Unreachable, why+", and the last resort is off or full")
@@ -183,11 +186,11 @@ func (p *plan) reachable(n Node) bool {
 func (p *plan) addUplink(n Node) {
 	capacity := n.Capacity
 	if n.MaxHosts > 0 {
-		capacity = min(capacity, protocol.Rate(n.MaxHosts)*p.Rate)
+		capacity = min(capacity, protocol.Rate(n.MaxHosts)*p.cost)
 	}
-	unit := p.Rate
+	unit := p.cost
 	if n.Shares {
-		unit = max(p.Rate/protocol.Rate(protocol.WholeShare), 1)
+		unit = max(p.cost/protocol.Rate(protocol.WholeShare), 1)
 	}
 	if capacity -= capacity % unit; capacity > 0 {
 		p.available += capacity

@@ -7,6 +7,7 @@ import (
 
 	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/live"
 )
 
 var (
@@ -14,9 +15,9 @@ var (
 	symmetric = nat.Type{Mapping: nat.AddressAndPortDependent, Filtering: nat.AddressAndPortDependent}
 )
 
-// node is connected, at a site of its own, behind an easy NAT, and can send so many Mbit/s.
+// node is connected, at a site of its own, behind an easy NAT, and can send so many Mbit/s of media.
 func node(name string, megabits float64, changes ...func(*Node)) Node {
-	n := Node{ID: protocol.NodeID(name[0]), Name: name, Online: true, Site: name, UDP: true, NAT: cone, Relays: true, Capacity: protocol.Rate(megabits * 1e6)}
+	n := Node{ID: protocol.NodeID(name[0]), Name: name, Online: true, Site: name, UDP: true, NAT: cone, Relays: true, Capacity: live.OnLink(protocol.Rate(megabits * 1e6))}
 	for _, change := range changes {
 		change(&n)
 	}
@@ -50,6 +51,7 @@ func TestEstimate(t *testing.T) {
 		"by way of an easy NAT":  {node("z", 2, hard), []Node{node("a", 8, hard), node("b", 2)}, 0, "a ready, b ready; 4 of 12, true"},
 		"the last resort's room": {node("z", 9), []Node{node("a", 9, noUDP), node("b", 9, noUDP)}, 3e6, "b unreachable, a last-resort; 0 of 8, true"},
 		"narrow links":           {node("z", 4), []Node{node("a", 9, narrow(2.1e6)), node("b", 0, narrow(8e6))}, 0, "a thinned, b ready; 4 of 4, true"},
+		"no room for headers":    {node("z", 1.9), []Node{node("a", 0)}, 0, "a no-room; 2 of 0, false"},
 		"a booked dish":          {node("z", 0), []Node{node("z", 0)}, 0, "z ready; 0 of 0, true"},
 	} {
 		f := Estimate(Event{Rate: 2e6, Dishes: []Node{c.dish}, Booked: c.booked, LastResort: c.lastResort})
@@ -57,7 +59,7 @@ func TestEstimate(t *testing.T) {
 		for _, h := range f.Hosts {
 			verdicts = append(verdicts, fmt.Sprint(h.Name, " ", h.Verdict))
 		}
-		if got := fmt.Sprintf("%s; %d of %d, %t", strings.Join(verdicts, ", "), f.Needed/1e6, f.Available/1e6, f.UplinksSuffice); got != c.want {
+		if got := fmt.Sprintf("%s; %d of %d, %t", strings.Join(verdicts, ", "), f.Needed/live.OnLink(1e6), f.Available/live.OnLink(1e6), f.UplinksSuffice); got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
 		}
 	}

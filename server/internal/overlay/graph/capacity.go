@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"charms/protocol"
+	"charms/server/internal/live"
 )
 
 // This file counts what each relayer has promised.
@@ -20,8 +21,6 @@ const (
 	assumedRate protocol.Rate = 1_000_000
 	// MaxRate bounds every rate that a node reports, which keeps sums in range.
 	MaxRate protocol.Rate = 1_000_000_000_000
-	// linkOverhead is what a link's headers and signalling add to a stream, in percent.
-	linkOverhead = 8
 	// plenty stands for a count that has no limit.
 	plenty = 1 << 24
 )
@@ -30,7 +29,7 @@ func (st *Stream) rate() protocol.Rate { return cmp.Or(st.Rate, assumedRate) }
 
 // Cost is what some sixteenths of the stream take of an uplink.
 func (st *Stream) Cost(sixteenths int) protocol.Rate {
-	return protocol.Rate(sixteenths) * (st.rate() * (100 + linkOverhead) / 100 / protocol.Rate(Whole))
+	return protocol.Rate(sixteenths) * (live.OnLink(st.rate()) / protocol.Rate(Whole))
 }
 
 // Budget is what the node's hosts may take of its uplink. The last resort's uplink is its cap.
