@@ -86,7 +86,7 @@ func (s *Service) Report(ctx context.Context, id store.ScheduleID) (Report, erro
 	case gone < 0:
 		r.Warnings = []string{"the event has not begun"}
 	case gone-counted > time.Minute && len(records) > 0:
-		r.Warnings = []string{fmt.Sprintf("%.0f minutes of the event were not counted, because no server ran or nobody was booked yet: classrooms may have received those too", (gone - counted).Minutes())}
+		r.Warnings = []string{fmt.Sprintf("%.0f minutes of the event were not counted, because no server ran, nobody was booked yet, or it was extended after its end", (gone - counted).Minutes())}
 	}
 	return r, err
 }

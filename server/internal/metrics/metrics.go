@@ -90,6 +90,7 @@ func (c picture) Collect(out chan<- prometheus.Metric) {
 		gauge("stream_hosts_thinned", "Hosts that get less than the stream, since their link is too narrow.", int64(st.Thinned), labels)
 		gauge("stream_room", "How many more hosts the uplinks could feed, if none of those relayed.", int64(st.Room), labels)
 		gauge("stream_viewers", "Players that hosts serve.", int64(st.Viewers), labels)
+		gauge("stream_browsers", "Browsers that play from the overlay.", int64(st.Browsers), labels)
 		gauge("stream_depth", "The most hops from a dish to a host.", int64(st.Depth), labels)
 	}
 }

@@ -20,7 +20,7 @@ const rules = "../../../docs/admin/charms.rules.yml"
 type troubled struct{}
 
 func (troubled) Snapshot() *live.Picture {
-	return &live.Picture{Streams: []live.Stream{{Name: "art"}, {Name: "charms-rehearsal-1"}}}
+	return &live.Picture{Streams: []live.Stream{{Name: "art", Browsers: 3}, {Name: "charms-rehearsal-1"}}}
 }
 func (troubled) Refused() uint64     { return 0 }
 func (troubled) Tunnelled() uint64   { return 0 }
@@ -42,7 +42,7 @@ func TestSampleRulesUseWhatIsServed(t *testing.T) {
 			t.Errorf("%s is not served", name)
 		}
 	}
-	if !strings.Contains(served, `alerts{kind="no-room"} 1`) || strings.Contains(served, "rehearsal") {
+	if !strings.Contains(served, `alerts{kind="no-room"} 1`) || !strings.Contains(served, `browsers{stream="art"} 3`) || strings.Contains(served, "rehearsal") {
 		t.Errorf("the metrics are:\n%s", served)
 	}
 }

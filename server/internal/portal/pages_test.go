@@ -150,6 +150,7 @@ func TestTreeTellsOfADeathAndOfWhoWaits(t *testing.T) {
 	moved := l.host("room 1", protocol.Healthy, south, 0)
 	l.host("room 2", protocol.Degraded, moved, south)
 	waits := l.waiting("room 3", "no relayer has room", live.PassedOver{Relayer: south, Name: "south dish", Reason: "its uplink is full"})
+	l.Streams[0].Browsers = 7
 	l.show()
 	s.record(func(r live.Recorder) {
 		r.Event(live.Event{At: time.Now().Add(-time.Hour), Kind: live.EventFailover, Stream: "physics", Node: waits, From: "room 2", To: "room 1"})
@@ -160,7 +161,7 @@ func TestTreeTellsOfADeathAndOfWhoWaits(t *testing.T) {
 		})
 	})
 	s.asAdmin("GET /stream?stream=physics", nil).expect(t, http.StatusOK,
-		"<title>north dish: gone</title>", `class="link former gone"`, "north dish disconnected",
+		"<title>north dish: gone</title>", `class="link former gone"`, "north dish disconnected", "<dt>Browsers</dt><dd>7</dd>",
 		"<title>room 1: just moved, no backup, feeds 1 host, healthy, main south dish</title>",
 		"<title>room 2: degraded, main room 1, backup south dish</title>", "<title>room 3: waiting</title>",
 		"room 1 moved from north dish to south dish with a pause of 180 ms: its main fell silent.", "Its uplink is full.")

@@ -1,10 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
 	"slices"
+	"strings"
 
 	"charms/protocol"
 )
@@ -26,12 +28,21 @@ func (s *Store) TagNodes(ctx context.Context, by Actor, ids []protocol.NodeID, r
 			if err := saveNode(ctx, tx, n); err != nil {
 				return err
 			}
-			if err := logEvent(ctx, tx, Event{Kind: kindTagged, Actor: by, Node: id, Detail: fmt.Sprint(n.Tags)}); err != nil {
+			if err := logEvent(ctx, tx, Event{Kind: kindTagged, Actor: by, Node: id, Detail: listWords(n.Tags)}); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
+}
+
+// listWords returns a list as the log shows it.
+func listWords[T ~string](items []T) string {
+	words := make([]string, len(items))
+	for i, item := range items {
+		words[i] = string(item)
+	}
+	return cmp.Or(strings.Join(words, ", "), "none")
 }
 
 // mergeTags returns the tags of both lists, sorted and each once.

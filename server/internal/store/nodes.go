@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"charms/protocol"
@@ -145,7 +144,11 @@ func (s *Store) RevokeNode(ctx context.Context, by Actor, id protocol.NodeID) er
 func (s *Store) SetFootprints(ctx context.Context, by Actor, id protocol.NodeID, prefixes []netip.Prefix, domains ...string) error {
 	return s.changeNode(ctx, by, id, kindFootprints, func(_ context.Context, _ *sql.Tx, n *Node) (string, error) {
 		n.Footprints, n.Domains = prefixes, domains
-		return strings.TrimSuffix(fmt.Sprint(prefixes, domains), " []"), nil
+		var all []string
+		for _, prefix := range prefixes {
+			all = append(all, prefix.String())
+		}
+		return listWords(append(all, domains...)), nil
 	})
 }
 
