@@ -141,6 +141,7 @@ func scheduling(b tab) {
 		b.t.Errorf("stored %+v", e)
 	}
 
+	b.open("/")
 	b.press("#visibility")
 	b.sees("now public")
 	b.press(".account button")
