@@ -32,6 +32,11 @@ const (
 type receiver struct {
 	size        int // of its datagrams
 	rtp, strips bool
+	// skips is how many packets its first datagram leaves out, and pads how many bytes follow each packet.
+	skips, pads int
+	// rewrites has it send tables of its own.
+	rewrites bool
+	late     time.Duration
 }
 
 // TestTSSurvivesFadesAndAKill relays a stream most of whose packets repeat, from
@@ -40,6 +45,7 @@ func TestTSSurvivesFadesAndAKill(t *testing.T) {
 	for i, pair := range [][2]receiver{
 		{{size: 7 * tsPacket}, {size: 1472}},
 		{{size: 7 * tsPacket, rtp: true}, {size: 5 * tsPacket, strips: true}},
+		{{size: 7 * 204, pads: 16, rewrites: true}, {size: 7 * tsPacket, rtp: true, skips: 3, late: 800 * time.Millisecond}},
 	} {
 		t.Run(fmt.Sprint(pair), func(t *testing.T) {
 			t.Parallel()
@@ -73,12 +79,14 @@ func relayTS(w *world, sent []byte, receivers [2]receiver) {
 	w.fade(backup, 700*time.Millisecond)
 	until(13 * time.Second)
 	w.fade(main, 2*time.Second)
-	until(18 * time.Second)
+	until(16 * time.Second)
+	w.rain(w.feeder(room, protocol.Main), time.Second)
+	until(19 * time.Second)
 	w.kill(w.feeder(room, protocol.Main))
 	until(tsLength + 3*time.Second)
 
 	// The host joined on the way, and the last datagram of a receiver is never full.
-	got, all := withoutNulls(slices.Concat(box.datagrams()...)), withoutNulls(sent)
+	got, all := contentOf(slices.Concat(box.datagrams()...)), contentOf(sent)
 	first := bytes.Index(all, got[:100*tsPacket])
 	if first < 0 {
 		w.Fatal("the output begins with packets that were not sent")
@@ -95,8 +103,19 @@ func relayTS(w *world, sent []byte, receivers [2]receiver) {
 
 func isNull(packet []byte) bool { return packet[1] == 0x1f && packet[2] == 0xff }
 
-func withoutNulls(ts []byte) []byte {
-	return slices.Concat(slices.DeleteFunc(slices.Collect(slices.Chunk(ts, tsPacket)), isNull)...)
+func isPAT(packet []byte) bool { return packet[1]&0x1f == 0 && packet[2] == 0 }
+
+// contentOf leaves out the null packets, and blanks the PATs, which receivers rewrite.
+func contentOf(ts []byte) (kept []byte) {
+	for packet := range slices.Chunk(ts, tsPacket) {
+		if isPAT(packet) {
+			packet = make([]byte, tsPacket)
+		}
+		if !isNull(packet) {
+			kept = append(kept, packet...)
+		}
+	}
+	return kept
 }
 
 // broadcastTS sends the stream at its pace to some dishes, through a receiver.
@@ -104,12 +123,18 @@ func (w *world) broadcastTS(ts []byte, r receiver, to func(*worldNode) bool) {
 	w.start(func(ctx context.Context) error {
 		var waiting []byte
 		var sequence uint16
-		for packet := range slices.Chunk(ts, tsPacket) {
+		var own tsMuxer
+		_ = when.Sleep(ctx, r.late+time.Duration(r.skips)*tsFrame/tsFramePackets) // the loop ends with ctx
+		for packet := range slices.Chunk(ts[r.skips*tsPacket:], tsPacket) {
 			if when.Sleep(ctx, tsFrame/tsFramePackets) != nil {
 				break
 			}
+			if r.rewrites && isPAT(packet) {
+				own.section(0, 0, 0xb0, 13, 0, 77, 0xc3, 0, 0, 0, 1, 0xe0, programPID)
+				packet = own.Next(tsPacket)
+			}
 			if !r.strips || !isNull(packet) {
-				waiting = append(waiting, packet...)
+				waiting = append(append(waiting, packet...), make([]byte, r.pads)...)
 			}
 			if len(waiting) < r.size {
 				continue
@@ -133,6 +158,14 @@ func (w *world) fade(dish *worldNode, length time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	dish.hears = func() bool { return time.Now().After(over) }
+}
+
+// rain keeps a fifth of the datagrams from a dish for a while.
+func (w *world) rain(dish *worldNode, length time.Duration) {
+	over, random := time.Now().Add(length), rand.New(rand.NewPCG(uint64(time.Now().UnixNano()), 0))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	dish.hears = func() bool { return time.Now().After(over) || random.IntN(5) > 0 }
 }
 
 // setTopBox is a host's network, and keeps what is sent to playerAddr.

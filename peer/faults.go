@@ -19,25 +19,15 @@ const judgeEvery = 250 * time.Millisecond
 // judge finds the faults of a dish's own source, or of the stream that a host gets. It is safe for concurrent use.
 type judge struct {
 	mu    sync.Mutex
-	media protocol.Media
 	judge *fault.Judge
 }
 
-func newJudge(media protocol.Media) *judge { return &judge{media: media, judge: fault.NewJudge(media)} }
+func newJudge(media protocol.Media) *judge { return &judge{judge: fault.NewJudge(media)} }
 
 func (j *judge) with(use func(*fault.Judge)) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	use(j.judge)
-}
-
-// describe begins anew if the stream has other tracks.
-func (j *judge) describe(media protocol.Media) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if !media.Same(j.media) {
-		j.media, j.judge = media, fault.NewJudge(media)
-	}
 }
 
 // noteFault brings a stream's verdict up to date, and logs a change.

@@ -81,7 +81,8 @@ func (in *interest) offers(s *relay.Standing) bool { return s.Source || in.reque
 func (in *interest) offer(s *relay.Standing) *protocol.Offer {
 	in.offered = &protocol.Offer{Stream: s.Stream, Source: s.Source, Rate: s.Rate}
 	if s.Source {
-		in.offered.Media, in.offered.Fault, in.offered.MissingTracks = s.Media, string(in.verdict.Fault), in.verdict.MissingTracks
+		in.offered.Media, in.offered.Fault = s.Media, string(in.verdict.Fault)
+		in.offered.MissingTracks, in.offered.ListedTracks = in.verdict.MissingTracks, in.verdict.ListedTracks
 	}
 	return in.offered
 }
@@ -91,7 +92,7 @@ func (in *interest) outdated(s *relay.Standing) bool {
 	if in.offered == nil || in.offered.Source != s.Source {
 		return true
 	}
-	if s.Source && (in.offered.Fault != string(in.verdict.Fault) || in.offered.MissingTracks != in.verdict.MissingTracks) {
+	if o := in.offered; s.Source && in.verdict != (fault.Verdict{Fault: fault.Fault(o.Fault), MissingTracks: o.MissingTracks, ListedTracks: o.ListedTracks}) {
 		return true
 	}
 	change := float64(s.Rate - in.offered.Rate)

@@ -49,7 +49,7 @@ func (p *publication) Write(packets []stream.Heard) {
 
 func (p *publication) Describe(media protocol.Media) {
 	p.Publication.Describe(media)
-	p.judge.describe(media)
+	p.judge.with(func(j *fault.Judge) { j.Describe(media) })
 }
 
 func (p *publication) Close() {

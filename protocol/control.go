@@ -126,6 +126,9 @@ type Offer struct {
 	Fault string `xml:"Fault"`
 	// MissingTracks counts the tracks that the source should bring and does not.
 	MissingTracks int `xml:"MissingTracks"`
+	// ListedTracks counts the video and sound that it should bring, or is 0 where that is not
+	// known. Media does not show them for MPEG-TS, and a receiver may take one out of the PMT.
+	ListedTracks int `xml:"ListedTracks"`
 }
 
 // Withdraw takes back an Offer.

@@ -47,8 +47,8 @@ var byGravity = [...]Fault{Scrambled, NoProgramme, NoMedia, NoVideo, VideoStoppe
 // Verdict is a stream's state. Its zero value says that nothing is known to be wrong.
 type Verdict struct {
 	Fault Fault
-	// MissingTracks counts the tracks of video and sound that do not come, or cannot be read.
-	MissingTracks int
+	// ListedTracks counts the tracks of video and sound, and MissingTracks those that do not come, or cannot be read.
+	MissingTracks, ListedTracks int
 }
 
 // Judge follows one stream. It is not safe for concurrent use.
@@ -62,7 +62,7 @@ type Judge struct {
 	lane   stream.Lane
 }
 
-// track is a track of RTP, or the first video or sound of a programme.
+// track is a track of RTP, or the first video or any sound of a programme.
 type track struct {
 	kind  mpeg.Kind
 	pid   mpeg.PID
@@ -76,6 +76,13 @@ type track struct {
 
 // NewJudge returns a judge for a stream with this media.
 func NewJudge(media protocol.Media) *Judge { return &Judge{media: media} }
+
+// Describe begins anew if the stream now has other tracks.
+func (j *Judge) Describe(media protocol.Media) {
+	if !media.Same(j.media) {
+		*j = Judge{media: media}
+	}
+}
 
 func (j *Judge) begin(at time.Time) {
 	*j = Judge{media: j.media, began: at, lastAt: at}
@@ -134,12 +141,12 @@ func (j *Judge) takeTS(p *stream.Packet) {
 func (j *Judge) followProgramme() {
 	before := j.tracks
 	j.tracks = nil
-	for _, kind := range []mpeg.Kind{mpeg.KindVideo, mpeg.KindSound} {
-		e, listed := j.tables.Programme().First(kind)
-		if i := slices.IndexFunc(before, func(t track) bool { return t.pid == e.PID && t.kind == kind }); i >= 0 {
+	video, _ := j.tables.Programme().First(mpeg.KindVideo)
+	for _, e := range j.tables.Programme().Elements {
+		if i := slices.IndexFunc(before, func(t track) bool { return t.pid == e.PID && t.kind == e.Kind }); i >= 0 {
 			j.tracks = append(j.tracks, before[i])
-		} else if listed {
-			j.tracks = append(j.tracks, track{kind: kind, pid: e.PID, keyed: mpeg.VideoCodec(string(e.Codec)) != "", since: j.lastAt})
+		} else if e.Kind == mpeg.KindSound || e == video {
+			j.tracks = append(j.tracks, track{kind: e.Kind, pid: e.PID, keyed: mpeg.VideoCodec(string(e.Codec)) != "", since: j.lastAt})
 		}
 	}
 }
@@ -175,11 +182,14 @@ func (j *Judge) Verdict(now time.Time) Verdict {
 		return Verdict{}
 	}
 	if j.tables != nil && j.tables.Programme().Map == nil && j.lastAt.Sub(j.began) > silence {
-		return Verdict{NoProgramme, 1}
+		return Verdict{Fault: NoProgramme, MissingTracks: protocol.MaxTracks}
 	}
 	var verdict Verdict
 	var faults []Fault
 	for _, t := range j.tracks {
+		if t.kind != mpeg.KindOther {
+			verdict.ListedTracks++
+		}
 		fault := t.fault(j.lastAt)
 		if fault == "" {
 			continue
@@ -192,7 +202,7 @@ func (j *Judge) Verdict(now time.Time) Verdict {
 		}
 		faults = append(faults, fault)
 	}
-	if verdict.MissingTracks > 1 && verdict.MissingTracks == len(j.tracks) {
+	if verdict.MissingTracks > 1 && verdict.MissingTracks == verdict.ListedTracks {
 		faults = append(faults, NoMedia)
 	}
 	for _, fault := range byGravity {

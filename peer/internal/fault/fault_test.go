@@ -31,35 +31,47 @@ func TestFaultsInTS(t *testing.T) {
 			return p
 		}
 	}
+	listing := func(elements string) func(int, mpeg.Packet) []byte {
+		return func(_ int, p mpeg.Packet) []byte {
+			if p.PID() == mpegtest.MapPID {
+				return mpeg.NewSection(mpeg.TablePMT, 1, 0, append(mpegtest.Map(1, 0x1b, video, sound).Body()[:9], elements...)).AppendPackets(nil, p.PID())
+			}
+			return p
+		}
+	}
 	for name, c := range map[string]struct {
 		change func(i int, p mpeg.Packet) []byte
 		want   Verdict
 	}{
-		"whole":         {drop(0), Verdict{}},
-		"no sound":      {drop(0, sound), Verdict{NoSound, 1}},
-		"no video":      {drop(0, video), Verdict{NoVideo, 1}},
-		"sound stopped": {drop(5000, sound), Verdict{SoundStopped, 1}},
-		"video stopped": {drop(5000, video), Verdict{VideoStopped, 1}},
-		"both stopped":  {drop(5000, video, sound), Verdict{NoMedia, 2}},
-		"no PMT":        {drop(0, mpegtest.MapPID), Verdict{NoProgramme, 1}},
+		"whole":                          {drop(0), Verdict{ListedTracks: 2}},
+		"no sound":                       {drop(0, sound), Verdict{NoSound, 1, 2}},
+		"no video":                       {drop(0, video), Verdict{NoVideo, 1, 2}},
+		"sound stopped":                  {drop(5000, sound), Verdict{SoundStopped, 1, 2}},
+		"video stopped":                  {drop(5000, video), Verdict{VideoStopped, 1, 2}},
+		"both stopped":                   {drop(5000, video, sound), Verdict{NoMedia, 2, 2}},
+		"no PMT":                         {drop(0, mpegtest.MapPID), Verdict{NoProgramme, protocol.MaxTracks, 0}},
+		"the sound taken out of the PMT": {listing(""), Verdict{ListedTracks: 1}},
+		"a second language that does not come, and subtitles": {
+			listing("\x0f\xe0" + string(rune(sound)) + "\xf0\x00\x03\xe0\x70\xf0\x00\x06\xe0\x71\xf0\x00"), Verdict{SilentTrack, 1, 3},
+		},
 		"scrambled": {func(_ int, p mpeg.Packet) []byte {
 			if p.PID() == video || p.PID() == sound {
 				p[3] |= 0x80
 			}
 			return p
-		}, Verdict{Scrambled, 2}},
+		}, Verdict{Scrambled, 2, 2}},
 		"the video's PES packets scrambled": {func(_ int, p mpeg.Packet) []byte {
 			if p.StreamID() == 0xe0 {
 				p.Payload()[6] |= 0x10
 			}
 			return p
-		}, Verdict{Scrambled, 1}},
+		}, Verdict{Scrambled, 1, 2}},
 		"no keyframe": {func(_ int, p mpeg.Packet) []byte {
 			if i := slices.Index(p.Elementary(), 0x65); i >= 0 && p.UnitStart() {
 				p.Elementary()[i] = 0x41
 			}
 			return p
-		}, Verdict{Fault: NoKeyframe}},
+		}, Verdict{NoKeyframe, 0, 2}},
 	} {
 		i := 0
 		ts := mpegtest.Rewrite(lecture, func(p mpeg.Packet) []byte { i++; return c.change(i, p) })
@@ -99,15 +111,15 @@ func TestFaultsInRTP(t *testing.T) {
 		key     bool
 		want    Verdict
 	}{
-		{7, []int{1, 2}, false, Verdict{NoVideo, 1}},
-		{9, []int{0, 1, 2}, false, Verdict{}},
-		{3, []int{0, 1, 2}, false, Verdict{Fault: NoKeyframe}},
-		{1, []int{0, 1, 2}, true, Verdict{}},
-		{70, []int{0, 1, 2}, false, Verdict{}}, // keyframes a minute apart
-		{7, []int{0, 1}, false, Verdict{SilentTrack, 1}},
-		{7, []int{0}, false, Verdict{SoundStopped, 2}},
+		{7, []int{1, 2}, false, Verdict{NoVideo, 1, 3}},
+		{9, []int{0, 1, 2}, false, Verdict{ListedTracks: 3}},
+		{3, []int{0, 1, 2}, false, Verdict{NoKeyframe, 0, 3}},
+		{1, []int{0, 1, 2}, true, Verdict{ListedTracks: 3}},
+		{70, []int{0, 1, 2}, false, Verdict{ListedTracks: 3}}, // keyframes a minute apart
+		{7, []int{0, 1}, false, Verdict{SilentTrack, 1, 3}},
+		{7, []int{0}, false, Verdict{SoundStopped, 2, 3}},
 		{60, nil, false, Verdict{}},
-		{3, []int{1, 2}, false, Verdict{}}, // the next lecture has its own time to begin
+		{3, []int{1, 2}, false, Verdict{ListedTracks: 3}}, // the next lecture has its own time to begin
 	} {
 		for range step.seconds {
 			now = now.Add(time.Second)

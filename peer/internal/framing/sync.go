@@ -10,8 +10,8 @@ const (
 	tsSize = mpeg.PacketSize
 	// Some receivers put 4 bytes of time before each packet, or 16 of parity after it.
 	timedSize, paritySize = tsSize + 4, tsSize + 16
-	// telling is how many bytes are sure to show three sync bytes.
-	telling = 3 * paritySize
+	// Telling is how many bytes are sure to show three sync bytes.
+	Telling = 3 * paritySize
 )
 
 // layout is where packets lie in some bytes: at phase, and every stride after it.
@@ -107,8 +107,8 @@ func (s *splitter) split(data []byte) (packets []byte, slipped, ok bool) {
 	}
 	if s.next.stride == 0 || !s.next.mostlyFits(data) {
 		l, found := findLayout(data)
-		if !found && len(data) < telling {
-			s.scraps = append(s.scraps[max(len(s.scraps)-telling, 0):], data...)
+		if !found && len(data) < Telling {
+			s.scraps = append(s.scraps[max(len(s.scraps)-Telling, 0):], data...)
 			data = s.scraps
 			l, found = findLayout(data)
 		}

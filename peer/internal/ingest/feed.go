@@ -42,6 +42,7 @@ type feed struct {
 	remarks                remarks
 	junkWarned, parityTold bool
 	tablesDue              time.Time
+	packetsAtTables        int64 // when they were last due
 	programmeRemark        string
 }
 

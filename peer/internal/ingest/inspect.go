@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"charms/peer/internal/fault"
 	"charms/peer/internal/multicast"
 	"charms/peer/internal/sap"
 	"charms/peer/internal/sdp"
@@ -69,7 +70,7 @@ func (s *Source) inspect(ctx context.Context, listen time.Duration, warnings *wa
 	}
 	listening, cancel := context.WithTimeout(ctx, listen)
 	defer cancel()
-	if err := s.Run(listening, discard{}); err != nil {
+	if err := s.Run(listening, critic{s.config.Log}); err != nil {
 		return Inspection{}, err
 	}
 	var found []Inspection
@@ -162,12 +163,29 @@ func (f *feed) inspect() Inspection {
 	return found
 }
 
-// discard is a publisher, and a publication, that keeps nothing.
-type discard struct{}
+// critic is a publisher that keeps nothing, and warns of each stream's fault when it ends.
+type critic struct{ log *slog.Logger }
 
-func (discard) Publish(protocol.StreamName, protocol.Media) (stream.Publication, error) {
-	return discard{}, nil
+func (c critic) Publish(_ protocol.StreamName, media protocol.Media) (stream.Publication, error) {
+	return &review{c, fault.NewJudge(media)}, nil
 }
-func (discard) Write([]stream.Heard)    {}
-func (discard) Describe(protocol.Media) {}
-func (discard) Close()                  {}
+
+// review is a critic's publication. Its feed calls it under a lock, and no more once it closes.
+type review struct {
+	critic
+	judge *fault.Judge
+}
+
+func (r *review) Write(packets []stream.Heard) {
+	for i := range packets {
+		r.judge.Take(&packets[i].Packet)
+	}
+}
+
+func (r *review) Describe(media protocol.Media) { r.judge.Describe(media) }
+
+func (r *review) Close() {
+	if found := r.judge.Verdict(time.Now()).Fault; found != "" {
+		r.log.Warn(string(found))
+	}
+}

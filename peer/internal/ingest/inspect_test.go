@@ -3,9 +3,13 @@ package ingest
 import (
 	"encoding/json"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"charms/peer/internal/mpeg"
+	"charms/peer/internal/mpeg/mpegtest"
 )
 
 func TestInspectAFile(t *testing.T) {
@@ -59,6 +63,23 @@ func TestInspectListens(t *testing.T) {
 		})
 		if text := got.String(); err != nil || !strings.Contains(text, "788 kbit/s, 197 packets, 4 lost (2.0%)") || !strings.HasSuffix(text, "nothing arrived") {
 			t.Errorf("got %v\n%s", err, text)
+		}
+	})
+	simulate(t, "programmes and faults", func(t *testing.T, s site) {
+		scrambled := mpegtest.Rewrite(mpegtest.Lecture(1, 2800), func(p mpeg.Packet) []byte {
+			if p.PID() == mpegtest.VideoPID {
+				p[3] |= 0x80
+			}
+			return p
+		})
+		got, err := s.listenTo("udp://@:1234", func() {
+			for data := range slices.Chunk(scrambled, 1316) {
+				s.machine.Dish(1234, data)
+				time.Sleep(7 * mpegtest.PacketTime)
+			}
+		})
+		if want := "programme 1, H264 + AAC, played\nwarning: The lecture is scrambled"; err != nil || !strings.Contains(got.String(), want) {
+			t.Errorf("got %v\n%s", err, got)
 		}
 	})
 	for want, datagrams := range map[string][][]byte{

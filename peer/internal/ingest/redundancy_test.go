@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"charms/internal/contain"
+	"charms/peer/internal/mpeg"
 	"charms/peer/internal/mpeg/mpegtest"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -74,17 +75,28 @@ func TestAProgrammeThatIsAbsentIsNamed(t *testing.T) {
 	})
 }
 
-// faulty is a publisher, and a publication, that panics at the first packet.
-type faulty struct {
-	discard
-	closed *bool
+func TestAReceiverThatSendsOnlyStuffingIsNamed(t *testing.T) {
+	simulate(t, "without a lock", func(t *testing.T, s site) {
+		var m mpegtest.Muxer
+		m.Plain(mpeg.NullPID, 7)
+		s.start(Config{Location: "udp://@:1234"})
+		for range 300 {
+			time.Sleep(10 * time.Millisecond)
+			s.send(1234, m.Bytes())
+		}
+		s.awaitLog("nothing but null packets")
+	})
 }
+
+// faulty is a publisher, and a publication, that panics at the first packet.
+type faulty struct{ closed *bool }
 
 func (f faulty) Publish(protocol.StreamName, protocol.Media) (stream.Publication, error) {
 	return f, nil
 }
-func (f faulty) Write([]stream.Heard) { panic("a fault") }
-func (f faulty) Close()               { *f.closed = true }
+func (f faulty) Write([]stream.Heard)    { panic("a fault") }
+func (f faulty) Describe(protocol.Media) {}
+func (f faulty) Close()                  { *f.closed = true }
 
 func TestAPanicEndsOnlyItsSource(t *testing.T) {
 	simulate(t, "in a reader", func(t *testing.T, s site) {

@@ -71,11 +71,11 @@ func (f *feed) remark(i int, now time.Time) {
 		f.tablesDue = now.Add(tablesWait)
 	} else if now.After(f.tablesDue) {
 		f.tablesDue = now.Add(tablesWait)
-		f.remarkOnProgrammes(track)
+		f.remarkOnProgrammes(track, now)
 	}
 }
 
-func (f *feed) remarkOnProgrammes(track *sequence.Track) {
+func (f *feed) remarkOnProgrammes(track *sequence.Track, now time.Time) {
 	present := slices.DeleteFunc(track.Programmes(), func(p framing.Programme) bool { return !p.Present })
 	var names []string
 	for _, p := range present {
@@ -84,6 +84,8 @@ func (f *feed) remarkOnProgrammes(track *sequence.Track) {
 	played, list := slices.IndexFunc(present, func(p framing.Programme) bool { return p.Played }), strings.Join(names, ", ")
 	var remark string
 	switch {
+	case track.Programme == "" && now.Sub(f.lastAt) > tablesWait && len(f.out) == 0 && track.Stats().Packets > f.packetsAtTables+junkRun:
+		remark = "the stream holds nothing but null packets: check that the receiver is locked to the signal, and which PIDs it passes"
 	case track.Programme != "" && played < 0:
 		remark = fmt.Sprintf("the programme %q is not in the stream, which has %s: correct --programme, or tune the receiver",
 			track.Programme, cmp.Or(list, "none"))
@@ -94,7 +96,7 @@ func (f *feed) remarkOnProgrammes(track *sequence.Track) {
 	if remark != "" && remark != f.programmeRemark {
 		f.log.Warn(remark)
 	}
-	f.programmeRemark = remark
+	f.programmeRemark, f.packetsAtTables = remark, track.Stats().Packets
 }
 
 func programmeLabel(number uint16, name string) string {

@@ -212,7 +212,8 @@ func TestDetection(t *testing.T) {
 			if got.media.Tracks[0].Bare {
 				same = len(got.data()) >= 56*188 && bytes.Contains(ts, got.data())
 			}
-			if track := fmt.Sprint(got.media.Tracks[0]); track != c.want || !same || got.gaps() > 0 {
+			first := got.media.Tracks[0]
+			if track := fmt.Sprintf("{%s %v %v}", first.Kind, first.Bare, first.Formats); track != c.want || !same || got.gaps() > 0 {
 				t.Errorf("%s, unchanged %v, %d gaps", track, same, got.gaps())
 			}
 		})

@@ -46,6 +46,11 @@ func (s Sender) String() string {
 	return fmt.Sprintf("%s (SSRC %d)", s.Addr, s.SSRC)
 }
 
+// compare puts the machine first, so that all the tracks of a stream choose the same encoder.
+func (s Sender) compare(other Sender) int {
+	return cmp.Or(s.Addr.Addr().Compare(other.Addr.Addr()), cmp.Compare(s.SSRC, other.SSRC), s.Addr.Compare(other.Addr))
+}
+
 // News is a change among a track's senders.
 type News struct {
 	// Followed is the one in use. With Failed, Other has stopped and is replaced; without, Other stands by.
@@ -104,6 +109,10 @@ func (s *senders) has(ssrc uint32) bool {
 	return !s.began.IsZero() && s.followed.SSRC == ssrc || slices.ContainsFunc(s.standbys, func(b *standby) bool { return b.SSRC == ssrc })
 }
 
+func (s *senders) knows(from Sender) bool {
+	return !s.began.IsZero() && s.followed == from || slices.ContainsFunc(s.standbys, func(b *standby) bool { return b.Sender == from })
+}
+
 // report returns RTCP as it goes on, unless it is a standby's.
 func (s *senders) report(data []byte) ([]byte, bool) {
 	ssrc := RTCPSender(data)
@@ -135,7 +144,7 @@ func (t *Track) offer(out []stream.Heard, from Sender, d datagram) []stream.Hear
 		if t.isRestart(b) {
 			return t.follow(out, b, false)
 		}
-		if d.at.Sub(s.began) < election && cmp.Or(cmp.Compare(from.SSRC, s.followed.SSRC), from.Addr.Compare(s.followed.Addr)) < 0 {
+		if d.at.Sub(s.began) < election && from.compare(s.followed) < 0 {
 			return t.follow(out, b, t.carriage.form == FormTSInRTP)
 		}
 		return t.repair(t.failOver(out, d.at), d.at)

@@ -77,6 +77,33 @@ func TestOfTwoBareSendersOneIsFollowed(t *testing.T) {
 	d.wantWhole(t, ts)
 }
 
+func TestOtherPayloadsNeverEnterABareTrack(t *testing.T) {
+	ts, datagrams := wrapped(100)
+	d := newDish(bareTrack)
+	for i := range 100 {
+		d.wait(10 * ms)
+		d.pushFrom(encoder, rtpPacket(1, uint16(i), 0, 's')) // the lower address, and the first to be heard
+		d.pushFrom(encoder, make([]byte, 1316))
+		d.pushFrom(spare, ts[i*1316:][:1316])
+		d.pushFrom(spare, parityOf(datagrams, 0, 1, 5))
+	}
+	d.wantWhole(t, ts)
+}
+
+func TestEveryTrackFollowsTheSameEncoder(t *testing.T) {
+	for _, spareSSRC := range []uint32{1, 9} {
+		d := newDish(rtpTrack("X", ""))
+		for i := range uint16(20) {
+			d.wait(10 * ms)
+			d.pushFrom(spare, rtpPacket(spareSSRC, i, 0, 's'))
+			d.pushFrom(encoder, rtpPacket(5, i, 0, 'e'))
+		}
+		if last := d.heard[len(d.heard)-1].Data; last[len(last)-1] != 'e' {
+			t.Errorf("the spare with SSRC %d is followed", spareSSRC)
+		}
+	}
+}
+
 func TestAStandbysReportsStayOut(t *testing.T) {
 	d := newDish(rtpTrack("X", ""))
 	d.pushFrom(encoder, rtpPacket(1, 1, 0))

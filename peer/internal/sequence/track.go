@@ -89,7 +89,7 @@ func (t *Track) PushFrom(out []stream.Heard, data []byte, from netip.AddrPort, a
 	}
 	d := datagram{data: data, at: at}
 	if t.carriage.form == FormBare {
-		if header, ok := ParseRTP(data); ok && wrapsTS(header, data) {
+		if t.isForeign(data, from) {
 			t.stats.Junk++
 			return out
 		}
@@ -108,6 +108,19 @@ func (t *Track) PushFrom(out []stream.Heard, data []byte, from netip.AddrPort, a
 	}
 	t.heardAt, d.header = at, header
 	return t.offer(out, Sender{from, header.SSRC}, d)
+}
+
+// isForeign reports whether a datagram on a bare track's port is something else. The followed sender
+// may cut TS into pieces that look like anything. Any other must first show that it sends TS.
+func (t *Track) isForeign(data []byte, from netip.AddrPort) bool {
+	header, isRTP := ParseRTP(data)
+	switch {
+	case isRTP && (wrapsTS(header, data) || isParity(header.Payload(data))):
+		return true
+	case t.senders.knows(Sender{Addr: from}):
+		return false
+	}
+	return !framing.IsTS(data) && (isRTP || IsRTCP(data) || len(data) >= framing.Telling)
 }
 
 // PushStream takes the next bytes of MPEG-TS that comes over a connection, and what may be missing before them.

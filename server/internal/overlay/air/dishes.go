@@ -1,9 +1,11 @@
 package air
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"slices"
+	"strings"
 	"time"
 
 	"charms/internal/when"
@@ -47,7 +49,7 @@ func (a *Seats) offer(n *graph.Node, m *protocol.Offer, how occasion) {
 		return
 	}
 	s := a.admit(n, m.Stream)
-	if s == nil || !a.settleConflict(s, m.Media, how) {
+	if s == nil || !a.settleConflict(s, m, how) {
 		return
 	}
 	st, fresh := s.Stream, s.Source == nil
@@ -60,12 +62,10 @@ func (a *Seats) offer(n *graph.Node, m *protocol.Offer, how occasion) {
 	if s.Source.Rate == 0 && m.Rate > 0 {
 		s.Report.Health = "" // its last report of silence is out of date
 	}
-	if s.Source.MissingTracks != m.MissingTracks {
-		defer a.g.Changed(n)
-	}
 	s.Source.Offer = protocol.Offer{
 		Media: m.Media, Rate: min(max(m.Rate, 0), graph.MaxRate),
 		Fault: post.Clip(m.Fault), MissingTracks: min(max(m.MissingTracks, 0), protocol.MaxTracks),
+		ListedTracks: min(max(m.ListedTracks, 0), protocol.MaxTracks),
 	}
 	wasSounding := st.Sounding
 	a.Listen(st)
@@ -76,10 +76,11 @@ func (a *Seats) offer(n *graph.Node, m *protocol.Offer, how occasion) {
 
 // settleConflict reports whether a dish may offer the stream with this media.
 // It may not against another that is connected or still has sessions, unless
-// it alone has carried sessions over a restart.
-func (a *Seats) settleConflict(s *graph.Seat, media protocol.Media, how occasion) bool {
+// it alone has carried sessions over a restart, or it alone hears MPEG-TS that
+// the others wrap otherwise: dishes of the first release leave its RTP on.
+func (a *Seats) settleConflict(s *graph.Seat, m *protocol.Offer, how occasion) bool {
 	st := s.Stream
-	if st.Media.Same(media) {
+	if st.Media.Same(m.Media) {
 		return true
 	}
 	conflict := func(loser, winner *graph.Seat) {
@@ -89,7 +90,8 @@ func (a *Seats) settleConflict(s *graph.Seat, media protocol.Media, how occasion
 	others := slices.DeleteFunc(slices.Clone(st.Dishes.Items()), func(dish *graph.Seat) bool { return dish == s })
 	for _, other := range others {
 		present := other.Node.Online || len(other.Ups())+len(other.Downs()) > 0
-		if present && (!how.carried || other.Source.Carried) {
+		relieves := m.Rate > 0 && !other.Hears() && isTS(m.Media) && isTS(st.Media)
+		if present && !relieves && (!how.carried || other.Source.Carried) {
 			conflict(s, other)
 			a.Withdraw(s)
 			return false
@@ -100,6 +102,13 @@ func (a *Seats) settleConflict(s *graph.Seat, media protocol.Media, how occasion
 		a.Vacate(other, "the stream now has other media")
 	}
 	return true
+}
+
+func isTS(media protocol.Media) bool {
+	const payloadType = 33
+	return len(media.Tracks) == 1 && (media.Tracks[0].Bare || slices.ContainsFunc(media.Tracks[0].Formats, func(f protocol.Format) bool {
+		return f.PayloadType == payloadType || strings.EqualFold(f.Encoding, "MP2T")
+	}))
 }
 
 // describe changes a stream's media, and tells the hosts that hold it.
@@ -160,18 +169,34 @@ func (a *Seats) Withdraw(s *graph.Seat) {
 	}
 }
 
+// countLacking adds the tracks that only other dishes list to those that each misses of its own.
+func (a *Seats) countLacking(st *graph.Stream) {
+	most := 0
+	for _, dish := range st.Dishes.Items() {
+		most = max(most, dish.Source.ListedTracks)
+	}
+	for _, dish := range st.Dishes.Items() {
+		source := dish.Source
+		if lacks := min(source.MissingTracks+most-cmp.Or(source.ListedTracks, most), protocol.MaxTracks); lacks != source.Lacks {
+			source.Lacks = lacks
+			a.g.Changed(dish.Node)
+		}
+	}
+}
+
 // Listen sums up what a stream's dishes hear. The rate follows the best of
 // them: up at once, and down only after rateHold. Small changes are ignored,
 // since each alters every relayer's room.
 func (a *Seats) Listen(st *graph.Stream) {
 	var best protocol.Rate
 	fewest := protocol.MaxTracks
+	a.countLacking(st)
 	for _, dish := range st.Dishes.Items() {
 		if dish.Hears() {
 			best = max(best, dish.Source.Rate, minRate)
 		}
 		if dish.Hears() && dish.Node.Online && dish.Node.Unfit() == "" {
-			fewest = min(fewest, dish.Source.MissingTracks)
+			fewest = min(fewest, dish.Source.Lacks)
 		}
 	}
 	rate, sounding := st.Rate, best > 0

@@ -57,6 +57,8 @@ type Source struct {
 	protocol.Offer
 	// Carried is set for a dish that had sessions when the server started.
 	Carried bool
+	// Lacks counts the tracks that it misses, and those that only other dishes list.
+	Lacks int
 }
 
 // Wait is why a host has no main.
@@ -165,9 +167,12 @@ func (s *Seat) Hears() bool {
 	return s.Source != nil && s.Source.Rate > 0 && s.Report.Health != protocol.Silent
 }
 
+// LacksTrack reports whether it is a dish with fewer tracks than another.
+func (s *Seat) LacksTrack() bool { return s.Source != nil && s.Source.Lacks > s.Stream.FewestMissing }
+
 // Unfit says why it is to feed nobody, or is empty.
 func (s *Seat) Unfit() string {
-	if s.Source != nil && s.Source.MissingTracks > s.Stream.FewestMissing {
+	if s.LacksTrack() {
 		return "its source lacks a track that another dish has"
 	}
 	return s.Node.Unfit()

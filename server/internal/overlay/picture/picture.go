@@ -83,8 +83,12 @@ func addStream(p *live.Picture, g *graph.Graph, st *graph.Stream) {
 		v.Depth = max(v.Depth, s.Depth())
 		if s.Source != nil {
 			rate = cmp.Or(s.Source.Rate, rate)
+			fault := s.Source.Fault
+			if fault == "" && s.LacksTrack() {
+				fault = "The source lacks a track that another dish has. Its receiver must pass all of the programme's PIDs."
+			}
 			v.Dishes = append(v.Dishes, live.Dish{
-				Node: n.ID, Name: n.Name, Rate: s.Source.Rate, Health: s.Report.Health, Fault: s.Source.Fault, MissingTracks: s.Source.MissingTracks,
+				Node: n.ID, Name: n.Name, Rate: s.Source.Rate, Health: s.Report.Health, Fault: fault, MissingTracks: s.Source.MissingTracks,
 			})
 		}
 		if s.CanFeed() {
