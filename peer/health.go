@@ -29,6 +29,11 @@ func mainsInWords(mains []flow.Main) string {
 	return strings.Join(parts, ", ")
 }
 
+// ended reports whether the server has taken the stream off the air. Every release gives that reason in these words.
+func (in *interest) ended() bool {
+	return in.waiting == "the event has ended" || in.waiting == "an admin has ended the stream"
+}
+
 // words says how a stream is doing, for a teacher.
 func (n *node) words(in *interest, s *relay.Standing) string {
 	switch {
@@ -50,6 +55,8 @@ func (n *node) words(in *interest, s *relay.Standing) string {
 		return "The dish is losing packets that no other dish can fill, so the picture may break up."
 	case s.Health == protocol.Degraded:
 		return "The link loses more than can be repaired in time, so the picture may break up."
+	case in.ended():
+		return "The lecture has ended."
 	case s.Source || in.reserved:
 		return "Nothing is coming from the source."
 	case in.refusal != nil:
@@ -70,6 +77,8 @@ func (n *node) noteHealth(in *interest, s *relay.Standing) {
 	health, level := s.Health, slog.LevelWarn
 	if health == protocol.Repairing || health == protocol.Healthy {
 		health, level = protocol.Healthy, slog.LevelInfo
+	} else if in.ended() {
+		level = slog.LevelInfo
 	}
 	if s.Packets > 0 && (in.verdict.Fault == "" || health == protocol.Silent) && health != cmp.Or(in.health, protocol.Healthy) {
 		in.health = health

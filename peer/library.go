@@ -117,7 +117,7 @@ func (n library) Status(name protocol.StreamName) stream.Status {
 		health = protocol.Degraded
 	}
 	return stream.Status{
-		Health: health, Words: n.words(in, &s), CutOff: n.conn == nil || in.refusal != nil, Main: s.Main, Backup: s.Backup,
-		Rate: s.Rate, RTT: s.RTT, Repaired: s.Total.Repaired, Lost: s.Total.Unrepaired,
+		Health: health, Words: n.words(in, &s), CutOff: n.conn == nil || in.refusal != nil, Ended: in.ended(),
+		Main: s.Main, Backup: s.Backup, Rate: s.Rate, RTT: s.RTT, Repaired: s.Total.Repaired, Lost: s.Total.Unrepaired,
 	}
 }

@@ -134,6 +134,8 @@ type Status struct {
 	Words string
 	// CutOff says that the server cannot be reached or has refused the stream, so that silence may be our own fault.
 	CutOff bool
+	// Ended says that the server has taken the stream off the air, with its event or at an admin's word.
+	Ended bool
 	// Main and Backup are node names, empty where there is none.
 	Main, Backup string
 	Rate         protocol.Rate

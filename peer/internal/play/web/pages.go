@@ -56,13 +56,10 @@ func realTitle(title string) string {
 }
 
 func rateWords(rate protocol.Rate) string {
-	switch {
-	case rate <= 0:
+	if rate <= 0 {
 		return ""
-	case rate < 1e6:
-		return fmt.Sprintf("%.0f kbit/s", float64(rate)/1e3)
 	}
-	return fmt.Sprintf("%.1f Mbit/s", float64(rate)/1e6)
+	return rate.String()
 }
 
 func (s *Site) listings(ctx context.Context) []protocol.Listing {

@@ -75,24 +75,42 @@ func TestPagesSayWhatATeacherNeeds(t *testing.T) {
 	}
 }
 
+func TestAnEndedLectureOffersItsOwnRecording(t *testing.T) {
+	library, end := playtest.NewLibrary(), time.Now().Add(-time.Minute)
+	library.SetStatus(stream.Status{Health: protocol.Silent, Ended: true})
+	site := Handler(Config{
+		Library: library, Timetable: playtest.Timetable{{Stream: "physics", Start: end.Add(-time.Hour), End: end}},
+		Archive: &playtest.Archive{
+			Entry: stream.Recording{ID: "after", Stream: "physics", Start: end, Live: true}, Content: playtest.Clip(time.Second, 1),
+			Others: []stream.Recording{{ID: "own", Stream: "physics", Start: end.Add(-time.Hour), Length: time.Hour}},
+		},
+	})
+	for _, path := range []string{"/streams/physics/status", "/screen.json"} {
+		if answer := get(t.Context(), site, "http://localhost"+path).Body.String(); !strings.Contains(answer, `"/replay/own"`) {
+			t.Errorf("%s: %s", path, answer)
+		}
+	}
+}
+
 func TestSilenceIsAFaultOnlyWhereSomethingShouldCome(t *testing.T) {
 	at := func(from, to time.Duration) stream.Event {
 		return stream.Event{Stream: "lecture", Start: time.Now().Add(from * time.Minute), End: time.Now().Add(to * time.Minute)}
 	}
 	for name, c := range map[string]struct {
-		events        playtest.Timetable
-		onAir, cutOff bool
-		want          phase
+		events               playtest.Timetable
+		onAir, cutOff, ended bool
+		want                 phase
 	}{
 		"nothing planned":        {want: phaseOffAir},
 		"over":                   {events: playtest.Timetable{at(-60, -1), at(600, 660)}, want: phaseEnded},
 		"the next is near":       {events: playtest.Timetable{at(-60, -1), at(10, 60)}, want: phaseBefore},
 		"running":                {events: playtest.Timetable{at(-30, 30)}},
 		"overrunning, elsewhere": {events: playtest.Timetable{at(-60, -1)}, onAir: true},
+		"ended by an admin":      {events: playtest.Timetable{at(-30, 30)}, ended: true, want: phaseEnded},
 		"the server is away":     {events: playtest.Timetable{at(-60, -1)}, cutOff: true},
 	} {
 		library := playtest.NewLibrary()
-		library.SetStatus(stream.Status{Health: protocol.Silent, CutOff: c.cutOff, Rate: 1e6})
+		library.SetStatus(stream.Status{Health: protocol.Silent, CutOff: c.cutOff, Ended: c.ended, Rate: 1e6})
 		if c.onAir {
 			library.Publish("lecture", protocol.Media{})
 		}

@@ -1,13 +1,10 @@
 package web
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net/http"
-	"net/url"
-	"slices"
 	"strconv"
 	"time"
 
@@ -26,50 +23,11 @@ const (
 	maxPlace = 1e6
 )
 
-// recording is a stream.Recording as the pages and their scripts get it.
-type recording struct {
-	ID       protocol.RecordingID `json:"id"`
-	Stream   protocol.StreamName  `json:"stream"`
-	Title    string               `json:"title"`
-	Start    time.Time            `json:"start"`
-	Length   float64              `json:"length"`
-	Held     [][2]float64         `json:"held"`
-	Live     bool                 `json:"live"`
-	Complete bool                 `json:"complete"`
-	Fetching bool                 `json:"fetching"`
-	Sources  int                  `json:"sources"`
-	Percent  int                  `json:"percent"`
-	// Page plays it, and Files starts the paths of its file and of the request to fetch it.
-	Page  string `json:"page"`
-	Files string `json:"-"`
-}
-
-func newRecording(r stream.Recording) *recording {
-	id := url.PathEscape(string(r.ID))
-	out := &recording{
-		ID: r.ID, Stream: r.Stream, Title: cmp.Or(realTitle(r.Title), string(r.Stream)), Start: r.Start, Length: r.Length.Seconds(), Held: [][2]float64{},
-		Live: r.Live, Complete: r.Complete, Fetching: r.Fetching, Sources: r.Sources, Percent: int(100 * r.Progress()),
-		Page: "/replay/" + id, Files: "/recordings/" + id,
-	}
-	for _, span := range r.Held {
-		out.Held = append(out.Held, [2]float64{span.From.Seconds(), span.To.Seconds()})
-	}
-	return out
-}
-
-func (s *Site) recordings() []stream.Recording {
-	if s.config.Archive == nil {
-		return nil
-	}
-	return s.config.Archive.Recordings()
-}
-
 // withRecording answers for a recording that there is not.
 func (s *Site) withRecording(serve func(http.ResponseWriter, *http.Request, *recording)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		all := s.recordings()
-		if i := slices.IndexFunc(all, func(each stream.Recording) bool { return string(each.ID) == r.PathValue("id") }); i >= 0 {
-			serve(w, r, newRecording(all[i]))
+		if found := s.newestRecording(func(each stream.Recording) bool { return string(each.ID) == r.PathValue("id") }); found != nil {
+			serve(w, r, found)
 			return
 		}
 		p := s.page(r)
@@ -88,8 +46,12 @@ func (s *Site) replayPage(w http.ResponseWriter, r *http.Request, found *recordi
 	s.render(w, "replay.html", p)
 }
 
-func (*Site) replayStatus(w http.ResponseWriter, _ *http.Request, found *recording) {
-	writeJSON(w, found)
+func (*Site) replayStatus(w http.ResponseWriter, r *http.Request, found *recording) {
+	writeJSON(w, struct {
+		*recording
+		Progress  string `json:"progress"`
+		Fetchable bool   `json:"fetchable"`
+	}{found, found.Progress(wordsFor(r)), found.Fetchable()})
 }
 
 // replayFeed sends a recording's feed over a WebSocket, on which the page says
@@ -177,6 +139,3 @@ func replay(ctx context.Context, reader stream.Reader, writer *feed.Writer, star
 		}
 	}
 }
-
-// Minutes is the length for a list, rounded up.
-func (r *recording) Minutes() int { return int(r.Length+59) / 60 }

@@ -14,7 +14,7 @@ import (
 type phase string
 
 const (
-	phaseEnded  phase = "ended"  // by the timetable or a recording
+	phaseEnded  phase = "ended"  // by the server, the timetable or a recording
 	phaseBefore phase = "before" // the next lecture is yet to begin
 	phaseOffAir phase = "off"    // nothing is sent, and nothing is due
 )
@@ -42,14 +42,16 @@ func (s *Site) status(w http.ResponseWriter, r *http.Request) {
 		Rate: link.Rate, RTT: link.RTT.Milliseconds(), Repaired: link.Repaired, Lost: link.Lost,
 		Lecture: t.lecture(t.of(name).nearest()),
 	}
-	recordings := s.recordings()
-	if i := slices.IndexFunc(recordings, func(r stream.Recording) bool { return r.Stream == name }); i >= 0 {
-		if newest := recordings[i]; newest.Live || t.now.Sub(newest.Start.Add(newest.Length)) < lately {
-			answer.Recording = newRecording(newest)
-		}
+	if link.Ended {
+		answer.Recording = s.recordingOf(answer.Lecture)
 	}
-	if link.Health == protocol.Silent && s.isOffAir(r, link) {
-		answer.Phase = answer.quietPhase(t.now)
+	if answer.Recording == nil {
+		answer.Recording = s.newestRecording(func(r stream.Recording) bool {
+			return r.Stream == name && (r.Live || t.now.Sub(r.Start.Add(r.Length)) < lately)
+		})
+	}
+	if link.Health == protocol.Silent && (link.Ended || s.isOffAir(r, link)) {
+		answer.Phase = answer.quietPhase(t.now, link.Ended)
 	}
 	writeJSON(w, answer)
 }
@@ -59,14 +61,14 @@ func (s *Site) isOffAir(r *http.Request, link stream.Status) bool {
 	return !link.CutOff && !slices.ContainsFunc(s.listings(r.Context()), func(l protocol.Listing) bool { return l.Name == streamName(r) && l.Rate > 0 })
 }
 
-// quietPhase is empty during a lecture, when silence is a fault.
-func (s status) quietPhase(now time.Time) phase {
+// quietPhase is empty during a lecture, when silence is a fault, unless the server has ended that.
+func (s status) quietPhase(now time.Time, ended bool) phase {
 	switch l := s.Lecture; {
-	case l != nil && l.Running:
+	case l != nil && l.Running && !ended:
 		return ""
-	case l != nil && !l.Ended && (s.Recording == nil || l.Start.Sub(now) < soon):
+	case l != nil && l.Start.After(now) && (s.Recording == nil || l.Start.Sub(now) < soon):
 		return phaseBefore
-	case l != nil && l.Ended || s.Recording != nil:
+	case ended || l != nil && l.Ended || s.Recording != nil:
 		return phaseEnded
 	}
 	return phaseOffAir

@@ -15,8 +15,8 @@ const (
 	soon = 30 * time.Minute
 	// lately is how long after a lecture its stream's page still says that it has ended.
 	lately = 3 * time.Hour
-	// overrun is how long after a lecture the screen offers to go on watching.
-	overrun = 20 * time.Minute
+	// afterwards is how long after a lecture the screen says that it has ended, and offers its recording.
+	afterwards = 20 * time.Minute
 	// maxEvents is as much of the timetable as a page shows.
 	maxEvents = 40
 )
@@ -122,7 +122,7 @@ func (s *Site) screenPage(w http.ResponseWriter, r *http.Request) {
 func (s *Site) screenState(w http.ResponseWriter, _ *http.Request) {
 	t := s.timetable().room()
 	last, current, next := t.around()
-	if last != nil && t.now.Sub(last.End) > overrun {
+	if last != nil && t.now.Sub(last.End) > afterwards {
 		last = nil
 	}
 	writeJSON(w, struct {
@@ -130,5 +130,7 @@ func (s *Site) screenState(w http.ResponseWriter, _ *http.Request) {
 		Last    *lecture  `json:"last"`
 		Current *lecture  `json:"current"`
 		Next    *lecture  `json:"next"`
-	}{t.now, t.lecture(last), t.lecture(current), t.lecture(next)})
+		// Recording is that of Last.
+		Recording *recording `json:"recording"`
+	}{t.now, t.lecture(last), t.lecture(current), t.lecture(next), s.recordingOf(t.lecture(last))})
 }

@@ -1,6 +1,6 @@
 // A recording's page.
 import { Player } from "/player/player.js";
-import { say, setText } from "/player/words.js";
+import { setText } from "/player/words.js";
 import { $, getJSON, showTimes, sleep } from "./page.js";
 import { followReplay, setRecording, supply } from "./source.js";
 
@@ -18,8 +18,7 @@ if (Player.takesFeeds) supply(player);
 else Object.assign(player.video, { src: `${files}/file`, controls: true }); // the browser's own player takes the file
 
 for (;; await sleep(1000)) {
-  const { complete, fetching, percent, sources } = player.recording;
-  setText($("progress"), complete ? "" : fetching ? say("recording.fetching", percent, sources) : say("recording.held", percent));
-  $("fetch").hidden = complete || fetching;
+  setText($("progress"), player.recording.progress);
+  $("fetch").hidden = !player.recording.fetchable;
   await followReplay(player);
 }

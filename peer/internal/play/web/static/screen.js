@@ -45,7 +45,7 @@ function show() {
   $("last").hidden = !last;
   if (last) {
     setText($("last").firstElementChild, say("screen.ended", last.title));
-    $("last").lastElementChild.href = last.page;
+    Object.assign($("last").lastElementChild, { href: plan.recording?.page ?? "", hidden: last !== plan.last || !plan.recording });
   }
 }
 
