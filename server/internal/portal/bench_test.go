@@ -79,8 +79,9 @@ func afterAYear(b *testing.B, database string) (*site, store.ScheduleID) {
 		must(db.ExecContext(ctx, statement))
 	}
 	now := must(s.admin.ScheduleEvent(ctx, "test", admin.EventRequest{Stream: "physics", Start: time.Now(), End: time.Now().Add(time.Hour), Everyone: true})).ID
-	for i := range time.Duration(4) {
-		start := time.Now().Add((i + 1) * eventSpacing)
+	start := time.Now()
+	for range 4 {
+		start = start.Add(eventSpacing)
 		must(s.admin.ScheduleEvent(ctx, "test", admin.EventRequest{
 			Stream: "physics", Start: start, End: start.Add(time.Hour), Tags: []string{"north"}, Repeat: "FREQ=DAILY;COUNT=100", Zone: "Europe/Rome",
 		}))

@@ -45,7 +45,7 @@ func TestATermInBrowser(t *testing.T) {
 			ctx, closeTab := chromedp.NewContext(first, chromedp.WithNewBrowserContext()) // with cookies of its own
 			defer closeTab()
 			b := term{newTab(ctx, t, s), s.district()}
-			b.do(chromedp.EmulateViewport(desktop, 800))
+			b.do(chromedp.EmulateViewport(phone, height))
 			b.inZone("Europe/Rome")
 			b.signIn()
 			for _, flow := range []func(){b.importing, b.grouping, b.repeating, b.checkingReadiness, b.rehearsing, b.lecturing, b.alerting, b.tidyingUp} {
@@ -55,18 +55,20 @@ func TestATermInBrowser(t *testing.T) {
 	}
 }
 
-const desktop, phone = 1280, 360
+// The flows run at a phone's size, which is the harder and the quicker to draw.
+const desktop, phone, height = 1280, 360, 640
 
-// fits wants the page to need no scrolling sideways on a phone.
+// fits wants the page to need no scrolling sideways.
 func (b term) fits(name string) {
 	b.t.Helper()
-	for _, width := range []int64{phone, desktop} {
-		b.do(chromedp.EmulateViewport(width, 800))
-		b.until(fmt.Sprintf("document.documentElement.scrollWidth <= %d", width))
-		if *screenshots != "" {
-			file := fmt.Sprintf("%s-%d-%s.png", name, width, filepath.Base(b.t.Name()))
-			check(os.WriteFile(filepath.Join(*screenshots, file), must(chromedp.Run(b.ctx, chromedp.FullScreenshot(100))), 0o600))
-		}
+	b.until(fmt.Sprintf("document.documentElement.scrollWidth <= %d", phone))
+	if *screenshots == "" {
+		return
+	}
+	for _, width := range []int64{desktop, phone} {
+		b.do(chromedp.EmulateViewport(width, height))
+		file := fmt.Sprintf("%s-%d-%s.png", name, width, filepath.Base(b.t.Name()))
+		check(os.WriteFile(filepath.Join(*screenshots, file), must(chromedp.Run(b.ctx, chromedp.FullScreenshot(100))), 0o600))
 	}
 }
 
@@ -128,7 +130,7 @@ func (b term) importing() {
 	b.fits("imported")
 	urls := must(chromedp.Run(b.ctx, chromedp.Evaluate[[]string]("atob(document.getElementById('download').href.split(',')[1]).match(/charms:[^\\r\"]+/g)")))
 	for _, url := range urls {
-		b.district.join("some PC", must(protocol.ParseInvite(url)).Secret)
+		b.join("some PC", must(protocol.ParseInvite(url)).Secret)
 	}
 	if len(urls) != schoolCount || b.nodes[7].Name != schoolName(7) {
 		b.t.Fatalf("%d invites were made, and the seventh named its node %q", len(urls), b.nodes[7].Name)
@@ -242,10 +244,8 @@ func (b term) lecturing() {
 		Title: "Waves", Stream: "physics", Start: time.Now(), End: time.Now().Add(time.Hour), Everyone: true,
 	}))
 	b.open("/stream?stream=physics")
-	b.fits("tree")
-	b.do(chromedp.EmulateViewport(phone, 800))
 	b.until("canvas.scrollWidth <= canvas.clientWidth && document.getElementById('outline').innerText.includes('" + schoolName(200) + "')")
-	b.do(chromedp.EmulateViewport(desktop, 800))
+	b.fits("tree")
 	b.open("/")
 	b.press(".extend")
 	b.sees("The event is extended")
