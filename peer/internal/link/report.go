@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/peer/internal/merge"
 	"charms/protocol"
 )
 
@@ -105,6 +106,7 @@ func (r *Receiver) Report(now time.Time) Report {
 			Throughput: protocol.Rate(8 * g.throughput), Traffic: Traffic{g.arrived, sent, missing},
 		},
 	}
+	report.Starved = report.Starved || slices.ContainsFunc(t.inputs, (*merge.Input).Late)
 	if len(other.Lineage) > 0 {
 		report.Relayer.Dish = other.Lineage[0]
 	}

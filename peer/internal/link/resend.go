@@ -55,7 +55,8 @@ func (p *playout) queueResends(asks []envelope.Ask, now time.Time) {
 	}
 }
 
-// pumpResends sends what was asked for. Sound and RTCP do not wait.
+// pumpResends sends what was asked for. Sound and RTCP do not wait, unless the
+// turn is thinned: they would flood its line, and leave a debt that holds up new sound.
 func (p *playout) pumpResends(now time.Time) {
 	q := &p.resends
 	if len(q.wanted) == 0 {
@@ -66,7 +67,7 @@ func (p *playout) pumpResends(now time.Time) {
 	waiting := q.wanted[:0]
 	for _, r := range q.wanted {
 		video := p.s.env.IsVideo(r.lane)
-		if video && !p.may(p.repairClass(now), &q.bucket, rate, now) {
+		if (video || p.wish.Limit > 0) && !p.may(p.repairClass(now), &q.bucket, rate, now) {
 			waiting = append(waiting, r)
 		} else {
 			q.bucket.tokens -= float64(p.sendAgain(r, !video, now))

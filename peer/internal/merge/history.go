@@ -39,6 +39,8 @@ type history struct {
 	gaps      []gap
 	// runs holds the last stamps of earlier runs.
 	runs []stamp
+	// began is the log's index at which this run did.
+	began uint32
 }
 
 type gap struct{ from, to stamp }
@@ -99,7 +101,7 @@ func (h *history) add(id stream.ID, s stamp, index uint32, after time.Duration) 
 		h.nextGeneration()
 	}
 	h.names[id] = index
-	h.addStamp(s)
+	h.addStamp(s, index)
 	return again
 }
 
@@ -124,7 +126,7 @@ func (h *history) follows(s stamp) bool {
 	return s.kind != unstamped && (!otherPID || h.unstamped > clockLost)
 }
 
-func (h *history) addStamp(s stamp) {
+func (h *history) addStamp(s stamp, index uint32) {
 	if !h.follows(s) {
 		h.unstamped++
 		return
@@ -132,7 +134,7 @@ func (h *history) addStamp(s stamp) {
 	switch {
 	case !h.last.before(s):
 		h.runs = append(slices.Delete(h.runs, 0, len(h.runs)/maxRuns), h.last)
-		h.floor, h.mark, h.gaps = s, s, h.gaps[:0]
+		h.floor, h.mark, h.gaps, h.began = s, s, h.gaps[:0], index
 	case h.last.packetsTo(s) > 1:
 		if len(h.gaps) == maxGaps {
 			h.floor = h.gaps[0].to

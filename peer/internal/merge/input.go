@@ -64,6 +64,9 @@ type Input struct {
 	last stream.ID
 	// behind says that that packet was refused as past.
 	behind bool
+	// oldRun is that packet's stamp if it is RTP from before a restart that the
+	// lane has passed. The numbers that follow it may well look new.
+	oldRun stamp
 	// searched is the tail that was last looked for among the slots.
 	searched stream.ID
 	// heard is when a packet last came, and faded when one last followed a dish's gap.
@@ -89,6 +92,17 @@ func (in *Input) ownDish() bool { return in.pushed != 0 }
 
 // Partial reports whether the input has only a share of the lane.
 func (in *Input) Partial() bool { return in.upstream.Mask != stream.All }
+
+// Late reports whether a share began beyond the lane's end, so that another
+// upstream has to bring what lies between.
+func (in *Input) Late() bool {
+	if !in.Partial() || in.last != 0 {
+		return false
+	}
+	l := in.lane
+	index, s, repairing := in.front()
+	return s != nil && !repairing && s.Prev != l.tail() && l.history.last.before(l.firstStamped(candidate{in, index, s}).stamp)
+}
 
 // Push adds a dish's next packet. Whatever a dish hears again, the source has sent again.
 func (in *Input) Push(p *stream.Heard, now time.Time) {

@@ -1,6 +1,7 @@
 package merge
 
 import (
+	"slices"
 	"time"
 
 	"charms/internal/when"
@@ -34,6 +35,8 @@ type Terms struct {
 	Spare, SpareDish bool
 	// Checked says that the inputs come from more than one dish.
 	Checked bool
+	// Outage says that no upstream plays, so that a jump would bring nothing new.
+	Outage bool
 }
 
 // Outcome is what a lane needs after Advance.
@@ -46,6 +49,14 @@ type Outcome struct {
 
 func (o *Outcome) wakeBy(t time.Time) { o.Wake = when.Sooner(o.Wake, t) }
 
+// waits reports whether a time is still to come, and wakes by it if so.
+func (o *Outcome) waits(until, now time.Time) bool {
+	if now.Before(until) {
+		o.wakeBy(until)
+	}
+	return now.Before(until)
+}
+
 // candidate is a packet that the lane could jump to.
 type candidate struct {
 	in    *Input
@@ -55,18 +66,22 @@ type candidate struct {
 
 // Advance moves to the log whatever can go there now.
 func (l *Lane) Advance(now time.Time, terms Terms) Outcome {
+	if terms.Outage || l.inOutage {
+		l.resumed = now
+	}
+	l.inOutage = terms.Outage
 	for len(l.inputs) > 0 {
 		l.takeNext(now)
 		var out Outcome
 		for _, in := range l.inputs {
 			in.expire(now, terms.Latency, &out)
 		}
-		if until := l.awaitsShare(terms); now.Before(until) {
-			out.wakeBy(until)
+		if out.waits(l.awaitsShare(terms), now) {
 			return out
 		}
+		// The survey drops what is past, and may so leave a share that has yet to come.
 		best, waiting := l.survey(now, terms, &out)
-		if best.slot == nil {
+		if best.slot == nil || out.waits(l.awaitsShare(terms), now) {
 			return out
 		}
 		gap := l.gapBefore(best)
@@ -97,7 +112,7 @@ func (l *Lane) awaitsShare(terms Terms) time.Time {
 			continue
 		case s.Prev == l.tail():
 			return time.Time{}
-		case !repairing:
+		case !repairing && !in.Late():
 			passed |= in.upstream.Mask
 		}
 		if in.Partial() {
@@ -119,11 +134,13 @@ func (l *Lane) holdsBack(c candidate, gap envelope.Flags, waiting bool, now time
 	if l.chained != nil && l.chained != c.in { // another upstream is filling the gap, however far behind
 		deadline = when.Later(deadline, l.advanced.Add(quiet))
 	}
+	// The next relayer makes up for an outage from its buffer, so the wait begins anew.
+	deadline = when.Later(deadline, when.Sooner(l.resumed.Add(terms.Latency), c.At.Add(shareHold)))
 	if l.id.IsControl() || !now.Before(deadline) {
 		return false
 	}
 	out.wakeBy(deadline)
-	if waiting {
+	if waiting || terms.Outage {
 		return true
 	}
 	if hold := c.At.Add(backupHold); l.unplaced(c) && l.alone(c.in) && !terms.Spare && now.Before(hold) {
@@ -187,6 +204,8 @@ func (l *Lane) offer(in *Input, now time.Time) (c candidate, ahead, repairing bo
 			judged = l.firstStamped(c)
 		}
 		switch {
+		case !inStep && in.Partial() && !l.history.last.before(judged.stamp) && l.goesOn():
+			return c, false, false // it may be from after a restart that another share is about to show
 		case l.past(in, judged.slot):
 			l.refuse(in, judged.index, now)
 		case inStep:
@@ -197,6 +216,14 @@ func (l *Lane) offer(in *Input, now time.Time) (c candidate, ahead, repairing bo
 			return c, false, false
 		}
 	}
+}
+
+// goesOn reports whether some input holds the packet that its upstream has after the tail.
+func (l *Lane) goesOn() bool {
+	return slices.ContainsFunc(l.inputs, func(in *Input) bool {
+		_, s, _ := in.front()
+		return s != nil && s.Prev == l.tail()
+	})
 }
 
 // firstStamped returns the first packet from c on that tells its place, or else c.

@@ -36,6 +36,9 @@ type Lane struct {
 	chained  *Input
 	// opening is the input whose opening burst is being delivered, or nil.
 	opening *Input
+	// resumed is when the last outage ended, or is now while inOutage.
+	inOutage bool
+	resumed  time.Time
 	// refused spans the time in which the inputs have offered only the past.
 	refused struct{ from, to time.Time }
 }
@@ -78,8 +81,10 @@ func (in *Input) Detach() {
 	}
 }
 
-// Opens reports whether an opening burst has been promised, and has yet to begin.
-func (l *Lane) Opens() bool { return l.opening != nil && l.opening.last == 0 }
+// Opens reports whether the lane has yet to begin: at all, or with an opening burst that has been promised.
+func (l *Lane) Opens() bool {
+	return l.tail() == 0 && !l.id.IsControl() || l.opening != nil && l.opening.last == 0
+}
 
 // arrived finds the place of an input that is out of step, by a new packet.
 func (l *Lane) arrived(in *Input, index uint32, now time.Time) {
@@ -170,7 +175,7 @@ func (l *Lane) past(in *Input, s *slot) bool {
 		return true
 	case next || in.last == l.tail():
 	case l.history.follows(s.stamp):
-		return l.history.skipped(s.stamp)
+		return in.oldRun.before(s.stamp) || l.history.skipped(s.stamp)
 	default: // TS between two PCRs goes with the packet before it
 		return in.behind && s.Prev == in.last && s.Flags&envelope.Gap == 0 && l.history.ticking()
 	}
@@ -200,7 +205,7 @@ func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 	if !l.advanced.IsZero() && now.After(l.advanced) {
 		l.rhythm.add(now.Sub(l.advanced))
 	}
-	l.advanced, in.last, in.behind = now, e.ID, false
+	l.advanced, in.last, in.behind, in.oldRun = now, e.ID, false, stamp{}
 	in.pop(true)
 }
 
@@ -211,7 +216,13 @@ func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 // by any upstream that could say so, and the lane begins anew.
 func (l *Lane) refuse(in *Input, index uint32, now time.Time) {
 	s := in.slots.At(index)
-	if at, known := l.history.find(s.ID); known && !in.ownDish() && l.chained != in {
+	at, known := l.history.find(s.ID)
+	if s.stamp.kind == rtpStamp && (known && buffer.Before(at, l.history.began) || !known && in.oldRun.before(s.stamp)) {
+		in.oldRun = s.stamp
+	} else {
+		in.oldRun = stamp{}
+	}
+	if known && !in.ownDish() && l.chained != in {
 		if e := l.log.At(l.id, at); e != nil {
 			in.upstream.Skew.measure(e.Due.Sub(s.Due), now)
 		}

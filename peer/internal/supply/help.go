@@ -154,8 +154,9 @@ func (s *Supply) bestHelper(mask stream.Mask) (best *Link) {
 
 // Terms tells the merge what the links could still do about a gap.
 func (s *Supply) Terms(now time.Time) merge.Terms {
-	terms := merge.Terms{Latency: s.latency}
+	terms := merge.Terms{Latency: s.latency, Outage: true}
 	for _, l := range s.links {
+		terms.Outage = terms.Outage && (l.Phase != link.Playing || l.Silent)
 		switch {
 		case l == s.source || l.Silent:
 		case l.Phase == link.Idle:

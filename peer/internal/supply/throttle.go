@@ -138,12 +138,13 @@ func (s *Supply) stepThrottle(now time.Time) {
 	}
 }
 
-// narrowWidth returns what gets through if every link that plays is narrow, or else 0.
+// narrowWidth returns what gets through if some link that plays is narrow and all
+// stand in a queue, or else 0. A small share has too few packets to show more.
 func (s *Supply) narrowWidth() (width protocol.Rate) {
 	for _, l := range s.links {
 		switch {
 		case l.Phase == link.Idle && l.help == 0 || l.Silent:
-		case !l.Relayer.Selective || l.help != 0 || !l.Path.Narrow && !l.Path.Congested:
+		case !l.Relayer.Selective || l.help != 0 || !l.Path.Narrow && !l.Path.Congested && l.Path.Queue <= link.StandingQueue:
 			return 0
 		default:
 			width += l.Path.Throughput
