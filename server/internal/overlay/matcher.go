@@ -143,9 +143,16 @@ func (m *matcher) improve(h *graph.Seat) {
 // link gives a host the links of a change.
 func (m *matcher) link(c plan.Change) error {
 	parts, err := m.book(c)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	// The last resort must want the stream before it hears of a session. Its own
+	// mains are opened at the same time, and before others can take their room.
+	if r := parts[0].Relayer; r.Node.IsLastResort() && !r.Subscribed {
+		m.seats.Subscribe(r)
+		defer m.improve(r)
+	}
+	switch {
 	case c.Giver != nil:
 		gets, err := m.book(*c.Giver)
 		if err == nil {
@@ -158,11 +165,6 @@ func (m *matcher) link(c plan.Change) error {
 		for _, p := range parts {
 			m.keeper.Announce(p.Session, c.Role)
 		}
-	}
-	// The last resort's own mains are opened at the same time, and before others can take their room.
-	if r := parts[0].Relayer; r.Node.IsLastResort() && !r.Subscribed {
-		m.seats.Subscribe(r)
-		m.improve(r)
 	}
 	return err
 }

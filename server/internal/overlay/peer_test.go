@@ -195,6 +195,9 @@ func (p *peer) receive(body protocol.Body) {
 	p.got = append(p.got, body)
 	switch m := body.(type) {
 	case *protocol.Session:
+		if p.Role == protocol.RoleLastResort && !p.wants {
+			p.w.t.Fatalf("the last resort is given a session of a stream that it does not want")
+		}
 		l := &link{Session: m, idle: m.Role == protocol.Candidate}
 		if p.links = append(p.links, l); m.Side == protocol.SideHost && m.Role == protocol.Main {
 			p.assign(l)

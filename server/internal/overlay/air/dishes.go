@@ -195,7 +195,7 @@ func (a *Seats) Listen(st *graph.Stream) {
 		if dish.Hears() {
 			best = max(best, dish.Source.Rate, minRate)
 		}
-		if dish.Hears() && dish.Node.Online && dish.Node.Unfit() == "" {
+		if dish.Hears() && dish.Node.Present() && dish.Node.Unfit() == "" {
 			fewest = min(fewest, dish.Source.Lacks)
 		}
 	}

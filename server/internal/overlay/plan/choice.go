@@ -46,13 +46,13 @@ func (c choice) depth() (depth int) {
 
 // combine returns the cheapest way to meet the need: one offer, or several that add up.
 func (v *search) combine(offers []Offer) choice {
-	var parts []Offer
+	var parts []*Offer
 	best := v.choiceOf(nil)
 	for i, o := range offers {
 		if o.Share < v.need {
-			parts = append(parts, o)
+			parts = append(parts, &offers[i])
 		} else if o.cost < best.cost {
-			best = v.choiceOf(offers[i : i+1 : i+1])
+			best = v.choiceOf([]Offer{o})
 		}
 	}
 	if len(parts) > 0 {
@@ -64,9 +64,9 @@ func (v *search) combine(offers []Offer) choice {
 }
 
 // addUp takes the cheapest offers until the need is met. A small one is dear, since it takes a link all the same.
-func (v *search) addUp(offers []Offer) (taken []Offer) {
-	rank := func(o Offer) int { return o.cost + costPerLink*int(v.need)/int(o.Share) }
-	slices.SortStableFunc(offers, func(a, b Offer) int { return cmp.Compare(rank(a), rank(b)) })
+func (v *search) addUp(offers []*Offer) (taken []Offer) {
+	rank := func(o *Offer) int { return o.cost + costPerLink*int(v.need)/int(o.Share) }
+	slices.SortStableFunc(offers, func(a, b *Offer) int { return cmp.Compare(rank(a), rank(b)) })
 	var sum protocol.Share
 	for _, o := range offers {
 		// An offer takes the place of a smaller one of the same relayer or, where links run short, of the smallest.
@@ -81,7 +81,7 @@ func (v *search) addUp(offers []Offer) (taken []Offer) {
 			sum -= taken[i].Share
 			taken = slices.Delete(taken, i, i+1)
 		}
-		if taken, sum = append(taken, o), sum+o.Share; sum >= v.need {
+		if taken, sum = append(taken, *o), sum+o.Share; sum >= v.need {
 			return trim(taken, sum-v.need)
 		}
 	}

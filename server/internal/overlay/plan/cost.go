@@ -53,7 +53,9 @@ const (
 	costLastResort = 10_000 // for a host that would have nothing else
 	costStruck     = 15_000 // a punch by a host whose last ones all failed
 	costSearch     = 20_000 // a port search, which takes seconds
-	costMustLeave  = 30_000
+	costMustLeave  = 30_000 // a choice that costs this much or more is left as soon as there is another
+	costPoorMain   = 35_000 // it is the last resort, is overbooked, or the stream comes badly from it
+	costNoRelief   = 38_000 // the host is leaving for bad quality, and this relayer's is bad too
 	costUnfit      = 40_000
 	costMissing    = 100_000 // for each sixteenth that nobody carries
 
@@ -215,6 +217,9 @@ func (v *search) risk(o Offer) int {
 		cost += costDeaf
 	case !r.TroubleFrom.IsZero() || r.Source != nil && r.Report.Health == protocol.Degraded:
 		cost += costAiling
+		if v.role == graph.Main && len(h.Mains()) > 0 && v.troubled() {
+			cost += costNoRelief
+		}
 	}
 	if v.role == graph.Backup {
 		cost = min(cost, costAiling) // a fade passes
@@ -256,9 +261,9 @@ func (v *search) fault(o Offer) int {
 	case dry && v.passed(r.DepthSince.Add(graph.DryAfter)):
 		return costUnfit
 	case r.Node.IsLastResort() && !h.Node.IsBrowser(), r == h.Parent() && v.troubled():
-		return costMustLeave + costLastResort/2
+		return costPoorMain
 	case r.Node.Overbooked(leeway) && o.Share > v.room(r, o.session, o.Route.Local).Free:
-		return costMustLeave + costLastResort/2
+		return costPoorMain
 	}
 	return 0
 }

@@ -66,8 +66,7 @@ func (v *search) askLastResort() {
 			if r == nil || len(r.Feed()) == 0 && !v.couldFeed(r) {
 				continue
 			}
-			before := len(v.offers)
-			if v.scan(slices.Values([]*graph.Seat{r})); len(v.offers) > before {
+			if v.scan(slices.Values([]*graph.Seat{r})); v.best.cost < costStruck {
 				return
 			}
 		}

@@ -145,9 +145,13 @@ func (v *search) scan(relayers iter.Seq[*graph.Seat]) {
 		}
 		return good < choicesPerLevel*int(v.need)
 	})
-	if len(v.offers) > before {
-		v.best = v.combine(v.offers)
+	// An offer that is dearer than the best choice can be no part of a better one.
+	if slices.ContainsFunc(v.offers[before:], func(o Offer) bool { return o.cost < v.best.cost }) {
+		if c := v.combine(v.offers); c.cost < v.best.cost {
+			v.best = c
+		}
 	}
+	v.offers = slices.DeleteFunc(v.offers, func(o Offer) bool { return o.cost >= v.best.cost })
 }
 
 func (v *search) offer(o Offer, shares ...protocol.Share) {
