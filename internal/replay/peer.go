@@ -1,5 +1,8 @@
 // Package replay is what a simulation needs to drive the programs' state machines
 // from one goroutine and one seed, so that a failing run fails every time.
+//
+// No package may import the internals of both programs. So each has a package
+// without exported names that fills in NewPeer or NewServer.
 package replay
 
 import (
@@ -7,6 +10,9 @@ import (
 
 	"charms/protocol"
 )
+
+// NewPeer returns a Peer that begins at now. Importing charms/peer/relaytest sets it.
+var NewPeer func(config PeerConfig, now time.Time) Peer
 
 // Peer is the media side of a peer with one stream, without sockets, locks or
 // clock. Each method does all that follows from it, through the PeerConfig's functions.

@@ -1,5 +1,5 @@
 // Package relaytest lends a peer's state machines to this module's simulation.
-// Other modules cannot use it.
+// Importing it sets replay.NewPeer. It exports nothing, and so promises nothing.
 package relaytest
 
 import (
@@ -24,8 +24,9 @@ type peer struct {
 	heard  []stream.Heard
 }
 
-// New returns a Peer that begins at now.
-func New(config replay.PeerConfig, now time.Time) replay.Peer {
+func init() { replay.NewPeer = newPeer }
+
+func newPeer(config replay.PeerConfig, now time.Time) replay.Peer {
 	node := &link.Node{Latency: config.Latency, MaxHosts: config.MaxHosts, Uplink: uplink.New(now)}
 	node.Uplink.SetRate(config.Uplink)
 	p := &peer{PeerConfig: config, flow: flow.New(node, config.Stream, config.Media, config.Source, now)}
