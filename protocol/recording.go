@@ -145,7 +145,7 @@ type Fetching struct {
 
 // FetchSession tells a node to open a link for the past. The holder's Side is
 // SideRelayer. The Session has no Media, Rate or Role, and ends with either
-// node's control connection.
+// node's control connection. A host that has taken all it wants sends a Close with no Reason.
 type FetchSession struct {
 	Recording RecordingID `xml:"Recording"`
 	Session   Session     `xml:"Session"`

@@ -291,6 +291,23 @@ func TestASeekFetchesOnlyWhatIsWatched(t *testing.T) {
 	})
 }
 
+func TestASeekToWhatIsHeldWaitsForNoPeer(t *testing.T) {
+	dir := t.TempDir()
+	synctest.Test(t, func(t *testing.T) {
+		p := start(t, dir, 0)
+		p.record(&feed{time.Now(), 0, 200, step})
+		time.Sleep(25 * time.Second)
+		p.Attach(func(protocol.Body) {}, nil) // a server that never answers
+		p.Handle(&protocol.Recordings{Listed: []protocol.ListedRecording{{Recording: p.catalog.entries[0].Recording}}})
+		for at := time.Duration(0); at < 25*time.Second; at += 1500 * time.Millisecond {
+			began := time.Now()
+			if p.replay(t, at).Close(); time.Since(began) > time.Second/2 {
+				t.Errorf("the seek to %v took %v", at, time.Since(began))
+			}
+		}
+	})
+}
+
 func TestWhatNobodyHasIsSkipped(t *testing.T) {
 	dirs := []string{t.TempDir(), t.TempDir()}
 	synctest.Test(t, func(t *testing.T) {

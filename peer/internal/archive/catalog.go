@@ -85,8 +85,10 @@ func (e *entry) wished() bool { return !e.Checked && (e.Wanted || e.Booked && !e
 
 func (e *entry) isOver(table protocol.Timetable, now protocol.Instant) bool {
 	var eventEnd protocol.Instant
-	if i := slices.IndexFunc(table.Events, func(v protocol.TimetableEvent) bool { return v.ID == e.Event }); e.Event != 0 && i >= 0 {
-		eventEnd = table.Events[i].End
+	for i := 0; e.Event != 0 && i < len(table.Events); i++ {
+		if table.Events[i].ID == e.Event {
+			eventEnd = table.Events[i].End
+		}
 	}
 	return recording.Over(e.Recording, eventEnd, now)
 }

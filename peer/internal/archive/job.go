@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"slices"
@@ -17,25 +18,32 @@ import (
 // What is still lacking then is settled, and left alone for a while.
 
 const (
+	// maxTurns is how many recordings that have ended are fetched at once. With
+	// two, a holder that is slow or busy does not hold up all the others.
+	maxTurns = 2
 	// askEvery is how often the server is asked for more holders.
 	askEvery = 3 * time.Second
 	// rest is how long what nobody had is not asked for again.
 	rest = time.Minute
-	// ahead is how many slots past a replay's place are fetched, and idleFor how
-	// long a link waits for the replay to need more.
-	ahead   = 8
+	// idleFor is how long a link waits for a replay to need more.
 	idleFor = 30 * time.Second
 	// A slot is ripe when every holder has written it. At the tape's end it must
 	// also have left their buffers, or the live link might yet bring it.
 	ripe, ripeAtEnd = recording.Skew + 2*batchEvery, recording.Skew + 12*time.Second
 )
 
+// aroundCursor are the slots that are fetched for a replay, in that order: its
+// own, the one in which its keyframe may lie, and half a minute ahead.
+var aroundCursor = []tape.Slot{0, -1, 1, 2, 3, 4, 5, 6, 7, 8}
+
 // job is the fetching of one recording. Its zero value does nothing.
 type job struct {
 	// sources counts the links to holders.
 	sources int
+	// queued says that other recordings come first.
+	queued bool
 	// cursors are the places of the replays.
-	cursors map[*replay]tape.Slot
+	cursors map[*replay]cursor
 	// taken are the slots being fetched, and compared those that each holder was asked for.
 	taken    map[tape.Slot]bool
 	compared map[protocol.NodeID]map[tape.Slot]bool
@@ -45,6 +53,37 @@ type job struct {
 	// settled is forgotten at restUntil.
 	settled   map[tape.Slot]bool
 	restUntil time.Time
+}
+
+// cursor is the slot that a replay needs next.
+type cursor struct {
+	slot tape.Slot
+	// sought says that its viewer is waiting for a first picture.
+	sought bool
+}
+
+// takeTurns queues all but a few of the recordings that are wished: those that
+// somebody asked for go first, and then the newest.
+func (k *Keeper) takeTurns() {
+	var due []*entry
+	for _, e := range k.catalog.entries {
+		e.job.queued = false
+		if e.over && e.Listed && e.wished() && (e.job.settled == nil || time.Now().After(e.job.restUntil)) {
+			due = append(due, e)
+		}
+	}
+	slices.SortFunc(due, func(a, b *entry) int {
+		switch {
+		case a.Wanted == b.Wanted:
+			return cmp.Compare(b.Start, a.Start)
+		case a.Wanted:
+			return -1
+		}
+		return 1
+	})
+	for _, e := range due[min(len(due), maxTurns):] {
+		e.job.queued = true
+	}
 }
 
 // reconsider has all that was settled asked for again.
@@ -78,9 +117,9 @@ func (k *Keeper) wanted(e *entry, now protocol.Instant) iter.Seq[tape.Slot] {
 		offer := func(slot tape.Slot, lacking bool) bool {
 			return !lacking || !r.Has(slot) || e.job.settled[slot] || !e.isRipe(slot, now) || forbidden(table, e.Stream, slot) || yield(slot)
 		}
-		for _, step := range append([]tape.Slot{0, -1}, steps(ahead)...) {
-			for _, cursor := range e.job.cursors {
-				if slot := cursor + step; !offer(slot, state(slot) != tape.Whole || slot < r.Last && state(slot+1) != tape.Whole) {
+		for _, step := range aroundCursor {
+			for _, c := range e.job.cursors {
+				if slot := c.slot + step; !offer(slot, state(slot) != tape.Whole || slot < r.Last && state(slot+1) != tape.Whole) {
 					return
 				}
 			}
@@ -106,13 +145,6 @@ func (k *Keeper) wanted(e *entry, now protocol.Instant) iter.Seq[tape.Slot] {
 	}
 }
 
-func steps(n tape.Slot) (all []tape.Slot) {
-	for step := range n {
-		all = append(all, step+1)
-	}
-	return all
-}
-
 func (j *job) askedAny(slot tape.Slot) bool {
 	for _, slots := range j.compared {
 		if slots[slot] {
@@ -122,13 +154,24 @@ func (j *job) askedAny(slot tape.Slot) bool {
 	return false
 }
 
+// slowsASeek reports whether a slot would share the line with those that a viewer is waiting for.
+func (j *job) slowsASeek(slot tape.Slot) (slows bool) {
+	for _, c := range j.cursors {
+		if c.sought && (slot == c.slot || slot == c.slot-1) {
+			return false
+		}
+		slows = slows || c.sought && j.taken[c.slot]
+	}
+	return slows
+}
+
 // next returns the slot to ask a holder for. waits says that there is none only
 // because other links are at work on them.
 func (k *Keeper) next(e *entry, holder protocol.NodeID) (slot tape.Slot, ok, waits bool) {
 	for slot := range k.wanted(e, k.now()) {
 		switch {
 		case e.job.compared[holder][slot]:
-		case e.job.taken[slot]:
+		case e.job.taken[slot] || e.job.slowsASeek(slot):
 			waits = true
 		default:
 			return slot, true, false
@@ -143,7 +186,7 @@ func (k *Keeper) steer(e *entry, now protocol.Instant) {
 	if j.sources == 0 && j.asked.IsZero() && j.settled != nil && time.Now().After(j.restUntil) {
 		j.settled, j.compared = nil, nil
 	}
-	if k.send == nil || j.sources == 0 && !e.wished() && len(j.cursors) == 0 {
+	if k.send == nil || j.sources == 0 && (!e.wished() || j.queued) && len(j.cursors) == 0 {
 		j.tried, j.asked = nil, time.Time{}
 		return
 	}
@@ -160,7 +203,7 @@ func (k *Keeper) steer(e *entry, now protocol.Instant) {
 			l.worked = time.Now()
 		} else if k.holdsUpReplay(e) || len(j.cursors) == 0 || e.wished() && e.over || time.Since(l.worked) > idleFor {
 			j.tried, j.asked = append(j.tried, l.peer), time.Now().Add(-askEvery)
-			k.drop(l, "it has given all that it can")
+			k.drop(l, "") // any reason would count against the holder
 		}
 	}
 	if !wants && j.asked.IsZero() && e.over && e.wished() && e.held() && j.settled == nil {
@@ -177,9 +220,9 @@ func (k *Keeper) steer(e *entry, now protocol.Instant) {
 
 // holdsUpReplay reports whether a replay waits for a slot that only another holder could give.
 func (k *Keeper) holdsUpReplay(e *entry) bool {
-	return slices.ContainsFunc(slices.Collect(maps.Values(e.job.cursors)), func(slot tape.Slot) bool {
-		state, _ := k.store.State(tape.NameOf(e.Recording), slot)
-		return state == tape.Missing && !e.job.settled[slot] && e.job.askedAny(slot)
+	return slices.ContainsFunc(slices.Collect(maps.Values(e.job.cursors)), func(c cursor) bool {
+		state, _ := k.store.State(tape.NameOf(e.Recording), c.slot)
+		return state == tape.Missing && !e.job.settled[c.slot] && e.job.askedAny(c.slot)
 	})
 }
 

@@ -25,7 +25,7 @@ import (
 )
 
 const (
-	// lookEvery is how often the catalog and the jobs are looked over.
+	// lookEvery is how often the catalog and the jobs are looked over, while time alone can change them.
 	lookEvery = time.Second
 	// clockWait is how long recording waits for the server's time at the start.
 	// The stream's buffer holds twice that.
@@ -74,7 +74,7 @@ type Keeper struct {
 	send    func(protocol.Body)
 	greeted bool
 	mesh    Mesh
-	// changed is closed and replaced when a replay or a link may have something to do.
+	// changed is closed and replaced when there may be something to do.
 	changed   chan struct{}
 	recorders map[protocol.StreamName]*recorder
 	links     map[protocol.SessionID]*link
@@ -106,8 +106,14 @@ func (k *Keeper) Run(ctx context.Context) error {
 	k.workers.Go(k.doChores)
 	for going := true; going; going = when.Sleep(ctx, lookEvery) == nil {
 		k.mu.Lock()
-		k.review()
+		busy, changed := k.review(), k.changed
 		k.mu.Unlock()
+		if !busy {
+			select {
+			case <-changed:
+			case <-ctx.Done():
+			}
+		}
 	}
 	k.mu.Lock()
 	k.end() // under the lock, so that no worker starts after it
@@ -124,7 +130,7 @@ func (k *Keeper) lineState() fetch.Line { return fetch.Line(k.line.Load()) }
 
 func (k *Keeper) now() protocol.Instant { return k.config.Timetable.Instant(time.Now()) }
 
-// announce wakes the replays and the links.
+// announce wakes Run, the replays and the links.
 func (k *Keeper) announce() {
 	close(k.changed)
 	k.changed = make(chan struct{})
@@ -160,19 +166,23 @@ func (k *Keeper) tapeChanged(name tape.Name, slot tape.Slot, evicted bool) {
 	k.announce()
 }
 
-// review takes every decision that is due.
-func (k *Keeper) review() {
+// review takes every decision that is due, and reports whether more may fall due unannounced.
+func (k *Keeper) review() (busy bool) {
 	if !k.loaded {
-		return
+		return false
 	}
 	now, table := k.now(), k.config.Timetable.Table()
-	work := len(k.doomed) > 0
 	for _, e := range k.catalog.entries {
 		k.refresh(e, table, now)
+	}
+	k.takeTurns()
+	work := len(k.doomed) > 0
+	for _, e := range k.catalog.entries {
 		k.steer(e, now)
 		work = work || e.needsShape()
+		busy = busy || !e.over || e.job.sources > 0 || e.Listed && e.wished() || len(e.job.cursors) > 0
 	}
-	k.report()
+	untold := k.report()
 	k.catalog.prune()
 	if work || k.catalog.unsaved {
 		select {
@@ -180,6 +190,7 @@ func (k *Keeper) review() {
 		default:
 		}
 	}
+	return busy || work || untold
 }
 
 // refresh brings what follows from an entry's facts up to date.

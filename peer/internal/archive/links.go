@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,7 +60,9 @@ func (k *Keeper) Routed(id protocol.SessionID, routes mesh.Routes) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if l := k.links[id]; l != nil {
-		k.log.Debug("a link for a recording is open", "recording", l.entry.ID, "peer", l.name, "path", routes.Path)
+		if !l.open {
+			k.log.Debug("a link for a recording is open", "recording", l.entry.ID, "peer", l.name, "path", routes.Path)
+		}
 		l.open = true
 		l.Route(routes)
 	}
@@ -118,7 +121,7 @@ func (k *Keeper) publishLinks() {
 
 // drop ends a link, and tells the other end by way of the server.
 func (k *Keeper) drop(l *link, reason string) {
-	k.log.Debug("a link for a recording has ended", "recording", l.entry.ID, "peer", l.name, "reason", reason)
+	k.log.Debug("a link for a recording has ended", "recording", l.entry.ID, "peer", l.name, "reason", cmp.Or(reason, "all is fetched"))
 	delete(k.links, l.id)
 	k.publishLinks()
 	l.end()

@@ -70,7 +70,8 @@ func (k *Keeper) Fetch(id protocol.RecordingID) error {
 		e.Wanted, e.Abandoned, k.catalog.unsaved = true, false, true
 		e.job.restUntil = time.Time{}
 		k.store.Renew(e.slots(), k.now())
-		k.steer(e, k.now())
+		k.review()
+		k.announce()
 	}
 	return nil
 }

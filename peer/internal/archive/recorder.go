@@ -176,4 +176,5 @@ func (r *recorder) note(packets []tape.Packet, table protocol.Timetable) {
 			e.Source = true
 		}
 	}
+	k.announce()
 }

@@ -2,6 +2,7 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,8 +21,8 @@ const (
 	// keySlots is how far back a keyframe is looked for.
 	keySlots = 4
 	// patience is how long a slot that is partly held waits for the rest while
-	// none is coming, or when a viewer has just sought it.
-	patience = 500 * time.Millisecond
+	// none is coming. It is also the most that a whole seek waits for such slots.
+	patience = 300 * time.Millisecond
 	// readSize and readSpan bound one Read.
 	readSize, readSpan = 64 << 10, 500 * time.Millisecond
 )
@@ -36,6 +37,11 @@ type replay struct {
 	queue []tape.Packet
 	out   []stream.Packet
 
+	// soughtAt is when it was opened, and zero once it has its first packets.
+	// held says that the place sought is on the disk.
+	soughtAt time.Time
+	held     bool
+
 	// slot is the one in hand. It may yet grow, so edition is how it was when last
 	// read, and passed holds the last packet of each lane that was taken from it.
 	slot    tape.Slot
@@ -49,13 +55,20 @@ func (k *Keeper) Replay(ctx context.Context, id protocol.RecordingID, at time.Du
 	if err != nil {
 		return nil, err
 	}
-	r := &replay{keeper: k, id: id, tape: slots.Tape, slot: slots.First, passed: map[stream.Lane]tape.Packet{}}
+	at = min(at, known.Length)
+	r := &replay{
+		keeper: k, id: id, tape: slots.Tape, slot: slots.First, passed: map[stream.Lane]tape.Packet{},
+		soughtAt: time.Now(), held: slices.ContainsFunc(known.Held, func(s stream.Span) bool { return s.From <= at && at <= s.To }),
+	}
 	if at > 0 {
-		err = r.seek(ctx, protocol.InstantOf(known.Start).Add(min(at, known.Length)), slots)
+		err = r.seek(ctx, protocol.InstantOf(known.Start).Add(at), slots)
+	} else {
+		_, err = r.await(ctx, r.slot)
 	}
 	if err == nil {
-		err = r.fill(ctx, true)
+		err = r.fill(ctx)
 	}
+	r.soughtAt, r.held = time.Time{}, false
 	if errors.Is(err, io.EOF) && len(r.media.Tracks) > 0 {
 		return r, nil
 	}
@@ -77,7 +90,7 @@ func (r *replay) seek(ctx context.Context, target protocol.Instant, slots tape.R
 	for slot := r.slot; slot >= max(slots.First, r.slot-keySlots); slot-- {
 		found := start >= 0
 		if !found { // the slot before a keyframe's is of use only for its RTCP, and for the picture's start
-			if _, err := r.await(ctx, slot, true); err != nil {
+			if _, err := r.await(ctx, slot); err != nil {
 				return err
 			}
 		}
@@ -166,8 +179,9 @@ const (
 )
 
 // await has a slot fetched, and waits as long as that is worth it.
-func (r *replay) await(ctx context.Context, slot tape.Slot, hurried bool) (outlook, error) {
-	k, began := r.keeper, time.Now()
+func (r *replay) await(ctx context.Context, slot tape.Slot) (outlook, error) {
+	k, here := r.keeper, cursor{slot, !r.soughtAt.IsZero()}
+	began := cmp.Or(r.soughtAt, time.Now())
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for {
@@ -176,27 +190,27 @@ func (r *replay) await(ctx context.Context, slot tape.Slot, hurried bool) (outlo
 			return ends, stream.ErrNoRecording
 		}
 		k.refresh(e, k.config.Timetable.Table(), now)
-		if at, known := e.job.cursors[r]; !known || at != slot {
+		if at, known := e.job.cursors[r]; !known || at != here {
 			if e.job.cursors == nil {
-				e.job.cursors = map[*replay]tape.Slot{}
+				e.job.cursors = map[*replay]cursor{}
 			}
-			if e.job.cursors[r] = slot; !e.Checked {
+			if e.job.cursors[r] = here; !e.Checked {
 				k.steer(e, now)
 				k.announce()
 			}
 		}
 		state, _ := k.store.State(r.tape, slot)
 		beyond, live := slot > e.slots().Last, k.catalog.live(e)
-		coming := !hurried && e.job.sources > 0 && k.lineState() != fetch.Full
+		coming := !here.sought && e.job.sources > 0 && k.lineState() != fetch.Full
 		switch {
 		case beyond && !live:
 			return ends, nil
 		case beyond || live && slot > tape.SlotOf(e.survey.Extent.Last) && (now < slot.Start().Add(recording.Skew) || !e.isRipe(slot, now) && k.awaited(e, slot)):
 			return growing, nil
-		case !k.awaited(e, slot) || state == tape.Broken && !coming && time.Since(began) >= patience:
+		case !k.awaited(e, slot) || (state == tape.Broken || r.held) && !coming && time.Since(began) >= patience:
 			return goesOn, nil
 		}
-		if err := k.sleep(ctx, patience); err != nil {
+		if err := k.sleep(ctx, patience/3); err != nil {
 			return ends, err
 		}
 	}
@@ -204,17 +218,12 @@ func (r *replay) await(ctx context.Context, slot tape.Slot, hurried bool) (outlo
 
 // fill waits until the queue holds something. It leaves a slot only when the
 // next one is at hand, since fetching that may add to the end of this.
-func (r *replay) fill(ctx context.Context, hurried bool) (err error) {
-	if hurried && len(r.queue) == 0 {
-		if _, err := r.await(ctx, r.slot, true); err != nil {
-			return err
-		}
-	}
+func (r *replay) fill(ctx context.Context) (err error) {
 	for len(r.queue) == 0 {
 		if r.queue, err = r.load(r.slot); err != nil || len(r.queue) > 0 {
 			return err
 		}
-		next, err := r.await(ctx, r.slot+1, hurried)
+		next, err := r.await(ctx, r.slot+1)
 		if err != nil {
 			return err
 		}
@@ -244,7 +253,7 @@ func (r *replay) Media() protocol.Media { return r.media }
 
 // Read implements stream.Reader.
 func (r *replay) Read(ctx context.Context) ([]stream.Packet, error) {
-	if err := r.fill(ctx, false); err != nil {
+	if err := r.fill(ctx); err != nil {
 		return nil, err
 	}
 	r.out = r.out[:0]

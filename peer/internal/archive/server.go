@@ -37,6 +37,7 @@ func (k *Keeper) Handle(body protocol.Body) {
 	case *protocol.Timetable:
 		k.catalog.unsaved = true
 		k.enforce()
+		k.announce()
 	case *protocol.Recordings:
 		k.listed(m)
 	case *protocol.FetchSession:
@@ -75,12 +76,13 @@ func (k *Keeper) listed(m *protocol.Recordings) {
 		}
 	}
 	k.review()
+	k.announce()
 }
 
-// report tells the server what has changed.
-func (k *Keeper) report() {
+// report tells the server what has changed, and reports whether it has put anything off.
+func (k *Keeper) report() (untold bool) {
 	if k.send == nil {
-		return
+		return false
 	}
 	var m protocol.Holdings
 	for _, e := range k.catalog.entries {
@@ -90,7 +92,10 @@ func (k *Keeper) report() {
 		}
 		urgent := h.Recording.ID != e.told.Recording.ID || h.Shape != e.told.Shape || h.Whole != e.told.Whole
 		switch {
-		case h == e.told || !urgent && time.Since(e.toldAt) < every:
+		case h == e.told:
+			continue
+		case !urgent && time.Since(e.toldAt) < every:
+			untold = true
 			continue
 		case e.held():
 			m.Held = append(m.Held, h)
@@ -103,6 +108,7 @@ func (k *Keeper) report() {
 		k.greeted = true
 		k.send(&m)
 	}
+	return untold
 }
 
 // holding is zero for an entry that is not held.

@@ -16,6 +16,8 @@ const (
 	minRound = 100 * time.Millisecond
 	// Rates are in bytes a second.
 	minRate, firstRate, maxRate = 2_000, 12_000, 5_000_000
+	// leastRise lets a rate that others' traffic has pushed down recover, though its rounds are long.
+	leastRise = 1_000
 	// slack is how far ahead of its time a piece may be asked for, so that one Pull asks for several.
 	slack = 5 * time.Millisecond
 	// baseLife is how long the quickest way is remembered, since clocks drift and routes change.
@@ -131,7 +133,7 @@ func (p *pacer) adjust(delivered float64, line Line, now time.Time) {
 			p.rate = 0.6 * p.ceiling
 		}
 	case r.held && p.rate < 2*delivered:
-		p.rate *= p.growth(line)
+		p.rate = max(p.rate*p.growth(line), p.rate+leastRise)
 	}
 	p.rate = min(max(p.rate, minRate), maxRate)
 }

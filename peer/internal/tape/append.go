@@ -14,6 +14,9 @@ import (
 // maxScratch is the largest buffer that is kept from one write to the next.
 const maxScratch = 512 << 10
 
+// noSlot lies before any packet.
+const noSlot Slot = -1
+
 // Label is a stream's description, ready to be stored.
 type Label struct {
 	Tape  Name
@@ -37,13 +40,12 @@ type openSlot struct {
 // sorts them by time. A slot is sealed when the next one begins.
 func (s *Store) Append(label Label, packets []Packet) error {
 	slices.SortStableFunc(packets, byTime)
-	s.disk.Lock()
-	defer s.disk.Unlock()
 	for len(packets) > 0 {
 		slot, n := SlotOf(packets[0].At), 1
 		for n < len(packets) && SlotOf(packets[n].At) == slot {
 			n++
 		}
+		s.sealUnless(label.Tape, slot)
 		if err := s.appendTo(label, slot, packets[:n]); err != nil {
 			return err
 		}
@@ -55,10 +57,9 @@ func (s *Store) Append(label Label, packets []Packet) error {
 func byTime(a, b Packet) int { return cmp.Compare(a.At, b.At) }
 
 func (s *Store) appendTo(label Label, slot Slot, packets []Packet) error {
+	s.disk.Lock()
+	defer s.disk.Unlock()
 	tape := label.Tape
-	if open := s.unsealed[tape]; open != nil && open.slot != slot {
-		s.seal(tape)
-	}
 	sum, exists := s.get(tape, slot)
 	if sum.damaged { // what followed the damage could never be read
 		if err := s.delete(tape, slot); err != nil {
@@ -121,25 +122,35 @@ func (s *Store) extend(tape Name, sum *summary, b []byte) error {
 }
 
 // Seal makes all that was appended to a tape safe from a power cut.
-func (s *Store) Seal(tape Name) {
-	s.disk.Lock()
-	defer s.disk.Unlock()
-	s.seal(tape)
+func (s *Store) Seal(tape Name) { s.sealUnless(tape, noSlot) }
+
+// sealUnless leaves a slot open that goes on. It has no error, since a slot
+// without a summary is read like any other.
+func (s *Store) sealUnless(tape Name, goesOn Slot) {
+	slot := s.summarize(tape, goesOn)
+	if slot == noSlot {
+		return
+	}
+	s.disk.RLock() // a seek need not wait for a disk that is slow to sync
+	defer s.disk.RUnlock()
+	if file, err := os.OpenFile(s.path(tape, slot), os.O_WRONLY, 0); err == nil {
+		_ = file.Sync()
+		_ = file.Close()
+	}
 }
 
-// seal has no error, since a slot without a summary is read like any other.
-func (s *Store) seal(tape Name) {
+// summarize ends a tape's open slot, and returns it or noSlot.
+func (s *Store) summarize(tape Name, goesOn Slot) Slot {
+	s.disk.Lock()
+	defer s.disk.Unlock()
 	open := s.unsealed[tape]
-	if open == nil {
-		return
+	if open == nil || open.slot == goesOn {
+		return noSlot
 	}
 	delete(s.unsealed, tape)
 	sum, _ := s.get(tape, open.slot)
 	if s.extend(tape, &sum, appendSummary(nil, &sum)) == nil {
 		s.put(tape, sum)
 	}
-	if file, err := os.OpenFile(s.path(tape, open.slot), os.O_WRONLY, 0); err == nil {
-		_ = file.Sync()
-		_ = file.Close()
-	}
+	return open.slot
 }

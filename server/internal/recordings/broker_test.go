@@ -211,6 +211,20 @@ func TestHoldersAreChosenWell(t *testing.T) {
 	})
 }
 
+func TestALinkThatHasGivenAllIsNoFailure(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		w.join(live.Member{ID: 1}, protocol.Holding{Recording: ago("a", time.Hour, 0), Source: true, Packets: 1000})
+		w.join(live.Member{ID: 2})
+		for i := range 2 * maxFailures {
+			links, _ := w.ask(2)
+			if len(links) != 1 || links[0].Tunnel {
+				t.Fatalf("rewind %d: %+v", i, links)
+			}
+			w.Handle(2, &protocol.Close{Session: links[0].ID}, w)
+		}
+	})
+}
+
 func TestAHolderThatCannotBeReachedIsTunnelledAndThenAway(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		w.join(live.Member{ID: 1}, protocol.Holding{Recording: ago("a", time.Hour, time.Minute), Source: true, Packets: 1000})

@@ -84,9 +84,6 @@ func (b *Broker) fetch(host *node, m *protocol.Fetch, network Network, now time.
 		return
 	}
 	tried, linked := m.Tried[:min(len(m.Tried), 2*maxTried)], 0
-	for _, id := range tried {
-		delete(host.failures, id)
-	}
 	for s := range host.sessions {
 		if s.host == host && s.record == r {
 			tried, linked = append(tried, s.holder.ID), linked+1
@@ -238,14 +235,18 @@ func (b *Broker) primed(n *node, id protocol.SessionID) bool {
 	return true
 }
 
-// closed counts every end as a failure, until the host names the holder as tried.
+// closed counts an end with a reason as a failure.
 func (b *Broker) closed(n *node, m *protocol.Close, now time.Time) bool {
 	s := b.sessions[m.Session]
 	if !n.sessions[s] {
 		return false
 	}
 	b.close(s, n, m.Reason)
-	s.fail(now)
+	if n == s.host && m.Reason == "" {
+		delete(n.failures, s.holder.ID)
+	} else {
+		s.fail(now)
+	}
 	return true
 }
 
