@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"charms/internal/when"
+	"charms/peer/internal/framing"
 	"charms/peer/internal/stream"
 )
 
@@ -21,6 +22,8 @@ import (
 const (
 	// A sender has failed after three of its longest recent pauses, within these bounds.
 	minPatience, maxPatience = 100 * time.Millisecond, time.Second
+	// hollowPatience is that for one that sends no sound or video, and outlasts the pauses between slides.
+	hollowPatience = 5 * time.Second
 	// election is how long after the first datagram a lower sender takes over.
 	election = time.Second
 	// backlogSpan is what a standby keeps beyond that patience, since it may run ahead of the followed sender.
@@ -99,6 +102,8 @@ type standby struct {
 	bytes   int
 	// aloneSince is its first datagram after the followed sender's last, or zero.
 	aloneSince time.Time
+	// relief is its first sound or video since the followed sender's last, or zero.
+	relief time.Time
 	// rival says that it has been heard side by side with that one, and so is no restart of it.
 	rival bool
 }
@@ -147,13 +152,50 @@ func (t *Track) offer(out []stream.Heard, from Sender, d datagram) []stream.Hear
 		if d.at.Sub(s.began) < election && from.compare(s.followed) < 0 {
 			return t.follow(out, b, t.carriage.form == FormTSInRTP)
 		}
+		if t.relieves(b, d) {
+			s.tell(News{Followed: b.Sender, Other: s.followed, Failed: true})
+			return t.follow(out, b, false)
+		}
 		return t.repair(t.failOver(out, d.at), d.at)
 	}
+	resumes := d.at.Sub(s.lastAt) > maxPatience // after a fade, it has had no chance to send any media
 	s.heard(d)
+	if len(s.standbys) > 0 && (resumes || t.holdsMedia(d)) {
+		for _, b := range s.standbys {
+			b.relief = time.Time{}
+		}
+	}
 	if from.SSRC != s.ssrc {
 		d = d.as(s.ssrc)
 	}
 	return t.take(out, d)
+}
+
+// relieves reports whether a standby has long had the only sound or video. A
+// multiplexer that has lost its input goes on sending tables and null packets.
+func (t *Track) relieves(b *standby, d datagram) bool {
+	if !t.holdsMedia(d) {
+		return false
+	}
+	b.relief = when.Sooner(b.relief, d.at)
+	return t.senders.lastAt.Sub(b.relief) > hollowPatience
+}
+
+// holdsMedia reports whether a datagram begins some sound or video, as far as can be told.
+func (t *Track) holdsMedia(d datagram) bool {
+	if t.carriage.form == FormRTP {
+		return true
+	}
+	ts := d.data
+	if t.carriage.form == FormTSInRTP {
+		ts = d.header.Payload(ts)
+	}
+	for p := range framing.PacketsIn(ts) {
+		if p.StreamID() != 0 || p.Scrambled() {
+			return true
+		}
+	}
+	return !framing.IsTS(ts)
 }
 
 // isRestart reports whether a standby is the followed sender under a new SSRC, which need not be waited for.
@@ -170,7 +212,8 @@ func (t *Track) isRestart(b *standby) bool {
 func (s *senders) heard(d datagram) {
 	const memory = 10 * time.Second
 	pause := min(max(d.at.Sub(s.lastAt), 0), maxPatience)
-	s.pause = max(s.pause-s.pause*(pause/time.Microsecond)/(memory/time.Microsecond), min(pause, s.patience()))
+	faded := time.Duration(float64(s.pause) * (1 - pause.Seconds()/memory.Seconds()))
+	s.pause = max(faded, min(pause, s.patience()))
 	s.lastAt, s.payloadType = d.at, d.header.PayloadType
 	s.standbys = slices.DeleteFunc(s.standbys, func(b *standby) bool { return d.at.Sub(b.lastAt()) > forgetAfter })
 	for _, b := range s.standbys {
@@ -269,7 +312,7 @@ func (t *Track) follow(out []stream.Heard, b *standby, seamless bool) []stream.H
 	s.followed, s.lastAt = b.Sender, b.lastAt()
 	s.standbys = slices.DeleteFunc(s.standbys, func(other *standby) bool { return other == b })
 	for _, other := range s.standbys {
-		other.aloneSince = time.Time{}
+		other.aloneSince, other.relief = time.Time{}, time.Time{}
 	}
 	for _, d := range b.backlog {
 		s.payloadType = d.header.PayloadType

@@ -7,6 +7,9 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"charms/peer/internal/mpeg"
+	"charms/peer/internal/mpeg/mpegtest"
 )
 
 var encoder, spare = netip.MustParseAddrPort("192.0.2.1:4000"), netip.MustParseAddrPort("192.0.2.2:4000")
@@ -88,6 +91,28 @@ func TestOtherPayloadsNeverEnterABareTrack(t *testing.T) {
 		d.pushFrom(spare, parityOf(datagrams, 0, 1, 5))
 	}
 	d.wantWhole(t, ts)
+}
+
+func TestASenderOfNothingButStuffingIsRelieved(t *testing.T) {
+	ts, other := transportStream(1, 9000), transportStream(2, 9000)
+	var m mpegtest.Muxer
+	m.Plain(mpeg.NullPID, 7)
+	for hollowFrom, want := range map[int]bool{200: true, 1000: false} {
+		d := newDish(bareTrack)
+		for i := range 1200 {
+			d.wait(7 * ms)
+			if i < hollowFrom {
+				d.pushFrom(encoder, ts[i*1316:][:1316])
+			} else {
+				d.pushFrom(encoder, m.Bytes())
+			}
+			d.pushFrom(spare, other[i*1316:][:1316])
+		}
+		failed := slices.Contains(d.News(), News{Sender{Addr: spare}, Sender{Addr: encoder}, true})
+		if last := d.heard[len(d.heard)-1]; failed != want || (d.now.Sub(last.At) < 100*ms) != want {
+			t.Errorf("hollow from datagram %d: failed %v, and the last frame came %v ago", hollowFrom, failed, d.now.Sub(last.At))
+		}
+	}
 }
 
 func TestEveryTrackFollowsTheSameEncoder(t *testing.T) {
