@@ -93,6 +93,7 @@ func (s *Store) appendTo(label Label, slot Slot, packets []Packet) error {
 		return err
 	}
 	sum.add(packets)
+	sum.open = true
 	s.unsealed[tape] = &openSlot{slot, label.text}
 	s.put(tape, sum)
 	s.config.Changed(tape, slot, false)
@@ -149,8 +150,8 @@ func (s *Store) summarize(tape Name, goesOn Slot) Slot {
 	}
 	delete(s.unsealed, tape)
 	sum, _ := s.get(tape, open.slot)
-	if s.extend(tape, &sum, appendSummary(nil, &sum)) == nil {
-		s.put(tape, sum)
-	}
+	sum.open = false
+	_ = s.extend(tape, &sum, appendSummary(nil, &sum))
+	s.put(tape, sum)
 	return open.slot
 }

@@ -48,6 +48,8 @@ type summary struct {
 	// video holds the tracks of which it should have a packet, until it has. A
 	// link that carries only the sound leaves no other trace.
 	video trackSet
+	// open is set while live packets are being added.
+	open bool
 	// kept orders the slots for deletion.
 	kept protocol.Instant
 	// edition changes with the contents.

@@ -59,6 +59,8 @@ type Survey struct {
 	Whole  []Extent
 	// Holes is set if anything is missing other than at the ends.
 	Holes bool
+	// Growing is set while live packets are being added to the last slot.
+	Growing bool
 	// Edition changes with the contents.
 	Edition uint64
 }
@@ -75,7 +77,7 @@ func (s *Store) Survey(r Range) (v Survey) {
 			v.Extent.First = sum.first
 		}
 		v.Extent.Last, v.Bytes, v.Packets = sum.last, v.Bytes+sum.bytes, v.Packets+sum.packets
-		v.Edition = mix(v.Edition, sum.edition)
+		v.Edition, v.Growing = mix(v.Edition, sum.edition), sum.open
 		adjoins := i > 0 && slots[i-1].slot == sum.slot-1
 		// Each lane's first packet follows a gap, and they do not all come at once.
 		opening := sum.first < v.Extent.First.Add(recording.Skew) && (i+1 == len(slots) || slots[i+1].whole() || i == 0)

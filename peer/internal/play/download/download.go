@@ -154,7 +154,7 @@ func (d *Routes) file(w http.ResponseWriter, r *http.Request, id string, want mo
 		r.Header.Del("Range")
 		asked = ""
 	}
-	file, err := d.shelf.take(r.Context(), edition{recording.ID, want}, slots, recording.Live, asked != "" && asked != "bytes=0-")
+	file, err := d.shelf.take(r.Context(), edition{recording.ID, want}, slots, asked != "" && asked != "bytes=0-")
 	if err != nil {
 		d.refuse(w, err)
 		return

@@ -51,9 +51,9 @@ func newShelf(store *tape.Store, scratch string) *shelf {
 
 // take returns a file of what is held now, which must be put back. A reader
 // that resumes gets the file that it began with, though the recording has grown.
-func (s *shelf) take(ctx context.Context, e edition, slots tape.Range, live, resumes bool) (*opened, error) {
-	if live { // the last slot is still being written
-		slots.Last = min(slots.Last, tape.SlotOf(s.store.Survey(slots).Extent.Last)-1)
+func (s *shelf) take(ctx context.Context, e edition, slots tape.Range, resumes bool) (*opened, error) {
+	if held := s.store.Survey(slots); held.Growing {
+		slots.Last = tape.SlotOf(held.Extent.Last) - 1
 	}
 	state := s.store.Survey(slots).Edition
 	suits := func(o *opened) bool { return o.edition == e && (resumes || o.slots == slots && o.state == state) }
