@@ -16,7 +16,8 @@ type demoCommand struct {
 
 func (*demoCommand) Help() string {
 	return "Runs a server, two relayers and three hosts on loopback, and multicasts a test clip. " +
-		"After a few seconds it kills the busiest relayer, and counts what that cost each host. It does so again about twice a minute."
+		"After a few seconds it kills the busiest relayer, and counts what that cost each host. " +
+		"A fourth host then joins late, and fetches the start of the lecture. A relayer dies again about twice a minute."
 }
 
 func (c *demoCommand) Validate() error {

@@ -1,5 +1,5 @@
-// Package demo runs a whole overlay on loopback, and shows it survive the
-// death of a relayer.
+// Package demo runs a whole overlay on loopback. It shows it survive the death
+// of a relayer, and a host that comes late fetch the start of the lecture.
 //
 //	            ┌─► dish-1 ─┐   ┌─► room-1 ─► tally
 //	test clip ──┤           ├───┼─► room-2 ─► tally
@@ -29,7 +29,9 @@ import (
 const (
 	stream = protocol.StreamName("lecture")
 	// uplink stands in for measurements, which say little on loopback.
-	uplink   = protocol.Rate(20e6)
+	uplink = protocol.Rate(20e6)
+	// keep holds ten minutes of the clip.
+	keep     = 20e6
 	relayers = 2
 	hosts    = 3
 )
@@ -74,7 +76,7 @@ func Run(ctx context.Context, out io.Writer, log *slog.Logger) error {
 	if err = o.start(life); err == nil {
 		story, end := context.WithCancel(ctx)
 		context.AfterFunc(life, end)
-		err = o.tell(story, out, func(i int) error { return o.startRelayer(life, i) })
+		err = o.tell(story, life, out)
 		end()
 	}
 	stop()
@@ -112,7 +114,7 @@ func (o *overlay) start(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if o.page, o.rtsp, err = freeTCPPair(); err != nil {
+	if err = freeTCP(&o.page, &o.rtsp); err != nil {
 		return err
 	}
 	for i := range hosts {
@@ -149,6 +151,7 @@ func (o *overlay) peerConfig(ctx context.Context, role protocol.NodeRole, name s
 		Join:         invite,
 		StateDir:     filepath.Join(o.dir, name),
 		Name:         name,
+		Keep:         keep,
 		Uplink:       uplink,
 		MaxProbeRate: uplink,
 		RTSP:         peer.Listen{Off: true},

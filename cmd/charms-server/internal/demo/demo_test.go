@@ -52,9 +52,9 @@ func followWatch(t *testing.T, introduction string) {
 	}
 }
 
-func TestHostsOutliveTheirRelayer(t *testing.T) {
+func TestHostsOutliveTheirRelayerAndALateOneGetsTheStart(t *testing.T) {
 	if testing.Short() {
-		t.Skip("plays ten seconds of the clip")
+		t.Skip("plays twenty seconds of the clip")
 	}
 	temp := t.TempDir()
 	t.Setenv("TMPDIR", temp)
@@ -68,7 +68,7 @@ func TestHostsOutliveTheirRelayer(t *testing.T) {
 	err := Run(ctx, out, slog.New(slog.NewTextHandler(t.Output(), nil)))
 
 	whole := regexp.MustCompile(`room-\d: [1-9]\d+ packets, 0 lost, 0 repeated, 0 out of order`).FindAllString(out.String(), -1)
-	if err != nil || len(whole) != hosts || !strings.Contains(out.String(), "killed on the way: 1") {
+	if err != nil || len(whole) != hosts || !strings.Contains(out.String(), "killed on the way: 1") || !strings.Contains(out.String(), "room-4 has the start") {
 		t.Errorf("got %v after:\n%s", err, out)
 	}
 	if left, _ := os.ReadDir(temp); len(left) > 0 {

@@ -49,15 +49,15 @@ func freeBlock() (netip.AddrPort, error) {
 	return block.addr(), nil
 }
 
-// freeTCPPair returns two addresses for someone else to listen on.
-func freeTCPPair() (a, b netip.AddrPort, err error) {
-	for _, addr := range []*netip.AddrPort{&a, &b} {
+// freeTCP finds addresses, all different, for someone else to listen on.
+func freeTCP(addrs ...*netip.AddrPort) error {
+	for _, addr := range addrs {
 		listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: loopback().AsSlice()})
 		if err != nil {
-			return a, b, fmt.Errorf("the demo found no free TCP port on loopback: %w", err)
+			return fmt.Errorf("the demo found no free TCP port on loopback: %w", err)
 		}
 		defer listener.Close()
 		*addr = listener.Addr().(*net.TCPAddr).AddrPort()
 	}
-	return a, b, nil
+	return nil
 }

@@ -30,8 +30,9 @@ type story struct {
 }
 
 // tell kills the busiest relayer and starts it again, over and over, so that
-// whoever has opened the portal by then can watch the hosts move.
-func (o *overlay) tell(ctx context.Context, out io.Writer, restart func(relayer int) error) error {
+// whoever has opened the portal by then can watch the hosts move. After the
+// first death a host comes late. The peers that it starts run until life ends.
+func (o *overlay) tell(ctx, life context.Context, out io.Writer) error {
 	o.introduce(out)
 	s := story{out: out, began: time.Now(), hosts: o.hosts}
 	s.say("waiting for the first packets")
@@ -50,12 +51,20 @@ func (o *overlay) tell(ctx context.Context, out io.Writer, restart func(relayer 
 			break
 		}
 		s.say("all hosts, from the start and through %s's death: %s", victim.name, s.total())
+		if deaths == 1 {
+			if err := o.comeLate(ctx, life, s); err != nil {
+				return err
+			}
+		}
+		if ctx.Err() != nil {
+			break
+		}
 		s.say("the lecture goes on; Ctrl-C ends the demo")
 		if !s.watch(ctx, interlude, interlude) {
 			break
 		}
 		<-victim.gone
-		if err := restart(i); err != nil {
+		if err := o.startRelayer(life, i); err != nil {
 			return err
 		}
 		s.say("started %s again; the next relayer dies in %v", victim.name, interlude+time.Second)
