@@ -24,6 +24,8 @@ const (
 	mostBehind = 0.15
 	// BadLoss is where a path counts as bad, whatever repair makes of it.
 	BadLoss = 0.1
+	// longRun is how many losses in a row are beyond parity's help.
+	longRun = 3
 	// randomMemory is the time in which loss by chance is half forgotten.
 	randomMemory = 5 * time.Second
 )
@@ -46,12 +48,13 @@ type gauge struct {
 
 	stepAt time.Time
 	last   counts
-	// recent is all loss, and random that which came by chance.
+	// recent is all loss, and random that which came by chance and one or two at a time.
 	recent, random share
-	// peak is the longest recent queue, and overflowed what was lost at it in this step, out of missing.
-	peak       time.Duration
-	overflowed float64
-	missing    uint64
+	// peak is the longest recent queue. Out of missing, this step lost overflowed
+	// at that peak, and inRuns several in a row.
+	peak               time.Duration
+	overflowed, inRuns float64
+	missing            uint64
 	// standing is the last step's queue.
 	standing time.Duration
 	// These count consecutive steps.
@@ -128,6 +131,13 @@ func (g *gauge) sampleLoss(before time.Duration, missing uint64) {
 	g.missing = missing
 }
 
+// sampleRun takes how many packets of a lane have gone missing in a row.
+func (g *gauge) sampleRun(packets int) {
+	if packets >= longRun {
+		g.inRuns += float64(packets)
+	}
+}
+
 // queue is how long the latest packet stood in queues.
 func (g *gauge) queue() time.Duration { return between(g.base, g.delay) }
 
@@ -173,12 +183,12 @@ func (g *gauge) step(c counts, now time.Time) {
 		behind = 0
 	}
 	g.judge(lost/count, float64(c.lost-g.last.lost)/packets, behind, now)
-	g.random.add(count, lost-min(g.overflowed, max(lost, 0)), math.Exp2(-took.Seconds()/randomMemory.Seconds()))
+	g.random.add(count, lost-min(max(g.overflowed, g.inRuns), max(lost, 0)), math.Exp2(-took.Seconds()/randomMemory.Seconds()))
 	if g.congested(now) {
 		g.random = share{}
 	}
 	g.stepAt, g.stepArrived, g.last, g.stepTimed = now, g.arrived, c, false
-	g.peak, g.overflowed = g.peak*7/8, 0
+	g.peak, g.overflowed, g.inRuns = g.peak*7/8, 0, 0
 }
 
 // judge decides whether the link is narrower than the stream. It is, if repair
@@ -220,7 +230,7 @@ func (s share) value() float64 { return min(1, max(0, s.part)/max(1, s.whole)) }
 // loss is the share of datagrams lost in the last seconds.
 func (g *gauge) loss() float64 { return g.recent.value() }
 
-// pathLoss is the share lost by chance rather than in a queue. A loss or two show none.
+// pathLoss is the share of losses that parity could mend: not those in a queue or in long runs. A loss or two show none.
 func (g *gauge) pathLoss() float64 {
 	if g.random.part < 2.5 {
 		return 0

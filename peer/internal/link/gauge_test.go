@@ -11,6 +11,8 @@ const ms = time.Millisecond
 type weather struct {
 	queue                    time.Duration
 	missing, gaveUp, overdue int
+	// run is how many of the missing came in a row.
+	run int
 }
 
 // after returns a gauge that has seen a clean second and then that weather, and the time.
@@ -26,6 +28,7 @@ func after(w weather, steps int) (*gauge, time.Time) {
 		c.lost, c.overdue = c.lost+w.gaveUp, w.overdue
 		g.sampleDelay(uint16(65530+w.queue/ms), now) // the clocks differ, and wrap
 		g.sampleLoss(before, c.missing)
+		g.sampleRun(w.run)
 		g.step(c, now)
 		now = now.Add(gaugeStep)
 	}
@@ -40,6 +43,7 @@ func TestTheGaugeTellsTheCausesOfLossApart(t *testing.T) {
 		"clean":                     {weather{}, false, false, false},
 		"a queue without loss":      {weather{queue: 300 * ms}, false, false, false},
 		"loss by chance":            {weather{missing: 3}, false, false, true},
+		"loss in bursts":            {weather{missing: 6, run: 6}, false, false, false},
 		"a shallow queue overflows": {weather{queue: 8 * ms, missing: 3}, false, false, false},
 		"downloads beside it":       {weather{queue: 60 * ms, missing: 12, overdue: 5}, true, false, false},
 		"repair falls behind":       {weather{queue: 100 * ms, missing: 30, overdue: 90}, true, true, false},

@@ -160,6 +160,7 @@ func (r *Receiver) takeMedia(frame []byte, flags envelope.Flags, now time.Time) 
 	r.gauge.sampleLoss(before, missing)
 	in := r.turn.inputs[m.Lane]
 	in.Cause = r.blame(now)
+	r.sentBefore(in, m.Index, now)
 	if flags != 0 {
 		in.Sent(m.Index+1, now) // so that it counts as missed
 	}
@@ -170,6 +171,14 @@ func (r *Receiver) takeMedia(frame []byte, flags envelope.Flags, now time.Time) 
 	}
 }
 
+// sentBefore notes that the relayer has sent a lane's packets before that index. Those not seen are missing.
+func (r *Receiver) sentBefore(in *merge.Input, index uint32, now time.Time) {
+	before, _ := in.Counts()
+	in.Sent(index, now)
+	after, _ := in.Counts()
+	r.gauge.sampleRun(after - before)
+}
+
 func (r *Receiver) takeMarks(frame []byte, now time.Time) {
 	for lane, index := range envelope.Marks(frame) {
 		switch inputs := r.turn.inputs; {
@@ -178,7 +187,7 @@ func (r *Receiver) takeMarks(frame []byte, now time.Time) {
 			inputs[lane].Gone(index)
 		default:
 			inputs[lane].Cause = r.blame(now)
-			inputs[lane].Sent(index, now)
+			r.sentBefore(inputs[lane], index, now)
 		}
 	}
 }
