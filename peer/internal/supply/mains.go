@@ -134,6 +134,9 @@ func (s *Supply) changeMains(now time.Time) {
 	if s.source != nil || s.state == Steady && !s.ordering() && s.news.lost == "" {
 		return
 	}
+	if slices.ContainsFunc(s.links, func(l *Link) bool { return l.ordered != 0 && l.Silent && !l.Alive }) {
+		s.dropOrder() // it cannot be followed, and keeps its other links from helping
+	}
 	before := s.Main()
 	wasSeveral := s.several()
 	cause := s.followOrder(now)

@@ -135,7 +135,7 @@ func TestEverySixteenthComesToHaveOneLiveMain(t *testing.T) {
 		var played stream.Mask
 		for _, l := range s.links {
 			mask := s.Selection(l, s.now).Mask
-			if s.dead[l] && l.own == 0 { // an order that names a dead link waits for the server to close it
+			if s.dead[l] && l.own == 0 {
 				continue
 			}
 			if played&l.own != 0 || s.dead[l] || mask&l.own != l.own {
