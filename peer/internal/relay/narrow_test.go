@@ -46,6 +46,32 @@ func TestANarrowLinkKeepsTheSoundAndGetsTheRestBack(t *testing.T) {
 	}
 }
 
+func TestThinningEndsWhenTheStreamComesToFit(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		_, host, _ := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6})
+		time.Sleep(8 * time.Second)
+		r.locked(func() { r.encoder.rate = 200e3 })
+		time.Sleep(15 * time.Second)
+		if s := host.standing(); s.Health != protocol.Healthy || s.Thinning != "" {
+			r.Errorf("reported %+v", s.StreamReport)
+		}
+	})
+}
+
+func TestAThinnedLinkIsNotProbedOffTheAir(t *testing.T) {
+	inRig(t, 1, func(r *rig) {
+		dish, host, _ := hop(r, simnet.Link{Delay: 20 * ms}, encoder{})
+		host.site.SetLink(simnet.Link{Delay: 20 * ms, Down: 1.4e6})
+		time.Sleep(8 * time.Second)
+		r.locked(func() { r.encoder.silent = true })
+		time.Sleep(8 * time.Second)
+		if cost := dish.cost(20 * time.Second); cost > 0.01 {
+			r.Errorf("the dish still sends %.3f of the stream's rate", cost)
+		}
+	})
+}
+
 func TestAThinnedHostFailsOver(t *testing.T) {
 	inRig(t, 1, func(r *rig) {
 		main, _, host, v := twoDishes(r, simnet.Link{Delay: 20 * ms})

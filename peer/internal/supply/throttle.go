@@ -132,7 +132,7 @@ func (s *Supply) stepThrottle(now time.Time) {
 	case !carrier.Relayer.Selective:
 		t.state, t.since = whole, now
 	case t.state == thinned:
-		t.hold(&carrier.Path, now)
+		t.hold(carrier, now)
 	default:
 		t.try(&carrier.Path, s.wholeRate(carrier), now)
 	}
@@ -180,15 +180,19 @@ func (t *throttle) rest(limit protocol.Rate, now time.Time) {
 }
 
 // hold lowers the limit if even that is too much, and otherwise probes after a rest.
-func (t *throttle) hold(path *link.Path, now time.Time) {
+func (t *throttle) hold(carrier *Link, now time.Time) {
+	path := &carrier.Path
 	got, loss, done := t.window.measure(path.Traffic, probeRest-settling, now)
 	switch {
 	case !done:
 	case t.limit > leastLimit && (path.Narrow || path.Congested && loss > link.BadLoss):
 		t.rest(scale(min(t.limit, max(got, t.limit/2)), headroom), now)
+	case now.Sub(carrier.Relayer.Fresh) > probeRest: // off the air, so there is nothing to gain
+		t.rest(t.limit, now)
 	default:
 		t.state, t.probe = probing, probe{queue: path.Queue, loss: loss}
-		t.step(scale(t.limit, probeGain), path, now)
+		// A relayer fills a link only up to twice its stream, which may have become far slower.
+		t.step(min(scale(t.limit, probeGain), max(leastLimit, 2*carrier.Relayer.Rate)), path, now)
 	}
 }
 
