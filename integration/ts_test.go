@@ -105,15 +105,17 @@ func isNull(packet []byte) bool { return packet[1] == 0x1f && packet[2] == 0xff 
 
 func isPAT(packet []byte) bool { return packet[1]&0x1f == 0 && packet[2] == 0 }
 
+func withoutNulls(ts []byte) []byte {
+	return slices.Concat(slices.DeleteFunc(slices.Collect(slices.Chunk(ts, tsPacket)), isNull)...)
+}
+
 // contentOf leaves out the null packets, and blanks the PATs, which receivers rewrite.
 func contentOf(ts []byte) (kept []byte) {
-	for packet := range slices.Chunk(ts, tsPacket) {
+	for packet := range slices.Chunk(withoutNulls(ts), tsPacket) {
 		if isPAT(packet) {
 			packet = make([]byte, tsPacket)
 		}
-		if !isNull(packet) {
-			kept = append(kept, packet...)
-		}
+		kept = append(kept, packet...)
 	}
 	return kept
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/netip"
 	"os"
@@ -25,15 +24,7 @@ import (
 
 const certifiedName = "lectures.charms.test"
 
-func freeTCPPort(t *testing.T) uint16 {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer listener.Close()
-	return addrOf(listener).Port()
-}
+func freeTCPPort(t *testing.T) uint16 { return testenv.FreeAddr(t, "tcp").Port() }
 
 func retryUntil(t *testing.T, what string, try func() error) {
 	t.Helper()

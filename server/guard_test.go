@@ -75,7 +75,6 @@ func TestIdleAndSlowClientsAreDropped(t *testing.T) {
 			}
 		}()
 		r.join(protocol.RoleHost, "room")
-		<-mute.Done()
 		for _, conn := range []net.Conn{idle, slow} {
 			_, _ = io.Copy(io.Discard, conn)
 			_ = conn.Close()
@@ -83,7 +82,10 @@ func TestIdleAndSlowClientsAreDropped(t *testing.T) {
 		if took := time.Since(began); took > 10*time.Second {
 			t.Errorf("the last was dropped after %v", took)
 		}
-		time.Sleep(2 * time.Second)
+		<-mute.Done() // a peer has longer, since its round trip may be 4 s
+		if took := time.Since(began); took > 16*time.Second {
+			t.Errorf("the peer with no Hello was dropped after %v", took)
+		}
 	})
 }
 

@@ -94,7 +94,7 @@ func TestOneAddressHasABoundedNumberOfSilentPeers(t *testing.T) {
 			t.Fatalf("one more got %v", err)
 		}
 		r.join(protocol.RoleHost, "elsewhere")
-		time.Sleep(6 * time.Second)
+		time.Sleep(16 * time.Second)
 		join(t, options.Network, r.invite(protocol.RoleHost), "later")
 	})
 }

@@ -41,8 +41,8 @@ func EveryFlag(t *testing.T, fresh func() cli.Program) {
 			words = slices.Insert(words, 0, at.Name)
 		}
 		table := "[" + strings.Join(words, ".") + "]\n"
-		for range command.Positional {
-			words = append(words, "1")
+		for _, arg := range command.Positional {
+			words = append(words, sampleFor(arg))
 		}
 		for _, flag := range slices.Concat(command.AllFlags(true)...) {
 			if !slices.Contains([]string{"help", "version", "config"}, flag.Name) {
@@ -50,6 +50,14 @@ func EveryFlag(t *testing.T, fresh func() cli.Program) {
 			}
 		}
 	}
+}
+
+// sampleFor gives a value that the argument accepts: a number, or else a length of time.
+func sampleFor(arg *kong.Positional) string {
+	if arg.Parse(kong.Scan("1"), reflect.New(arg.Target.Type()).Elem()) != nil {
+		return "15m"
+	}
+	return "1"
 }
 
 func checkFlag(t *testing.T, fresh func() cli.Program, command []string, table string, flag *kong.Flag) {

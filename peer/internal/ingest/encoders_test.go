@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/netip"
 	"net/url"
 	"os/exec"
 	"path/filepath"
@@ -26,21 +25,10 @@ import (
 
 // freeAddress is for a source or a program that cannot be asked which port it took.
 func freeAddress(t *testing.T, scheme string) string {
-	t.Helper()
 	if scheme == "srt" {
-		conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer conn.Close()
-		return conn.LocalAddr().String()
+		return testenv.FreeAddr(t, "udp").String()
 	}
-	listener, err := net.Listen("tcp4", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer listener.Close()
-	return listener.Addr().String()
+	return testenv.FreeAddr(t, "tcp").String()
 }
 
 // launch runs a program until the test ends.
@@ -108,7 +96,7 @@ func TestSRTLiveTransmitAsTheEncoder(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			program, r := testenv.Program(t, "srt-live-transmit"), newRecorder(t)
-			address, input := freeAddress(t, "srt"), netip.MustParseAddrPort(freeAddress(t, "srt"))
+			address, input := freeAddress(t, "srt"), testenv.FreeAddr(t, "udp")
 			r.run(Config{Location: fmt.Sprintf(c.ours, address), Stream: "hall"})
 			launch(t, program, "-q", "-chunk:1456", "udp://"+input.String(), fmt.Sprintf(c.theirs, address))
 			conn, err := net.DialUDP("udp4", nil, net.UDPAddrFromAddrPort(input))

@@ -179,7 +179,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{URL: "rtp://player.example:6004"}:                                        "IP address and a port",
 		{URL: "rtp://127.0.0.1:6004", Delay: time.Minute}:                         "such as 400ms",
 		{URL: "srt://127.0.0.1"}:                                                  "give a port",
-		{URL: "srt://127.0.0.1:9?passphrase=short"}:                               "Passphrase",
+		{URL: "srt://127.0.0.1:9?passphrase=short"}:                               "10 to 80 characters",
 		{URL: "srt://127.0.0.1:9?latency=120000"}:                                 "milliseconds",
 		{URL: "srt://127.0.0.1:9?pasphrase=x"}:                                    "its options are",
 		{URL: "rtmp://127.0.0.1"}:                                                 "APP/KEY",

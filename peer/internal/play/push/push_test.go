@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"os/exec"
 	"strings"
 	"sync"
@@ -19,25 +18,6 @@ import (
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/stream"
 )
-
-// freePort is for a program that cannot be asked which port it took.
-func freePort(t *testing.T, network string) int {
-	t.Helper()
-	if network == "udp" {
-		conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer conn.Close()
-		return conn.LocalAddr().(*net.UDPAddr).Port
-	}
-	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer listener.Close()
-	return listener.Addr().(*net.TCPAddr).Port
-}
 
 // keepSending tries again and again, as the output does, until the test ends.
 func keepSending(t *testing.T, address string, r playtest.Recording) {
@@ -68,7 +48,7 @@ func TestFFmpegTakesTheStream(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := playtest.EncodeRTP(t, playtest.H264+" "+playtest.AAC, "")
-			address := fmt.Sprintf("127.0.0.1:%d", freePort(t, c.network))
+			address := testenv.FreeAddr(t, c.network).String()
 			keepSending(t, strings.Replace(c.ours, "%s", address, 1), r)
 			args := strings.Fields("-analyzeduration 1500000 " + strings.Replace(c.theirs, "%s", address, 1) + " -frames:v 60")
 			playtest.Decode(t, args...).Want(t, r.File, 60, 60)
@@ -79,7 +59,7 @@ func TestFFmpegTakesTheStream(t *testing.T) {
 func TestSRTLiveTransmitTakesATransportStreamUnchanged(t *testing.T) {
 	t.Parallel()
 	program, r := testenv.Program(t, "srt-live-transmit"), playtest.EncodeTS(t, playtest.H264+" -c:a mp2", 1316)
-	address := fmt.Sprintf("srt://127.0.0.1:%d?passphrase=a-long-secret", freePort(t, "udp"))
+	address := fmt.Sprintf("srt://%v?passphrase=a-long-secret", testenv.FreeAddr(t, "udp"))
 	ctx, cancel := context.WithTimeout(t.Context(), playtest.Patience)
 	cmd := exec.CommandContext(ctx, program, "-q", address+"&mode=listener&adapter=127.0.0.1", "file://con")
 	output, err := cmd.StdoutPipe()
@@ -102,7 +82,7 @@ func TestSRTLiveTransmitTakesATransportStreamUnchanged(t *testing.T) {
 
 func TestSecretsStayOutOfNamesAndErrors(t *testing.T) {
 	r := playtest.Clip(time.Second, 1)
-	closed := fmt.Sprintf("127.0.0.1:%d", freePort(t, "tcp"))
+	closed := testenv.FreeAddr(t, "tcp").String()
 	for _, address := range []string{
 		"rtmp://me:hunter2@" + closed + "/live", "rtmp://" + closed + "/live/hunter2?token=hunter2",
 		"rtmp://" + closed + "/hunter2%zz", "srt://" + closed + "?hunter2", "srt://" + closed + "?passphrase=hunter2",
@@ -125,7 +105,7 @@ func TestRTMPNamesACodecThatItCannotCarry(t *testing.T) {
 	r.Media.Tracks[0].Formats[0].Encoding = "VP8"
 	r.Loop(t, library.Publish("lecture", r.Media))
 	reader, _ := library.Open(t.Context(), "lecture", stream.LiveEdge)
-	target, _ := Open(fmt.Sprintf("rtmp://127.0.0.1:%d/live/key", freePort(t, "tcp")), netio.System(), slog.New(slog.DiscardHandler))
+	target, _ := Open(fmt.Sprintf("rtmp://%v/live/key", testenv.FreeAddr(t, "tcp")), netio.System(), slog.New(slog.DiscardHandler))
 	if err := target.Send(t.Context(), reader); !errors.Is(err, ErrCodec) || !strings.Contains(err.Error(), "VP8") {
 		t.Errorf("got %v", err)
 	}
