@@ -31,6 +31,9 @@ func UseFile(t *testing.T, text string) string {
 // EveryFlag wants each flag of each command to mean the same on the command
 // line, in a variable, at the top of the file and in the command's table.
 func EveryFlag(t *testing.T, fresh func() cli.Program) {
+	if testing.Short() {
+		t.Skip("parses some thousands of command lines")
+	}
 	model := kong.Must(fresh().Grammar, kong.Vars{"config": ""}).Model
 	for _, command := range model.Leaves(true) {
 		if slices.ContainsFunc(command.Positional, func(arg *kong.Positional) bool { return arg.Passthrough }) {

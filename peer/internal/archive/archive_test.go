@@ -224,7 +224,9 @@ func (w *wire) Close(protocol.SessionID) {}
 
 // introduce plays a server that knows one recording and one holder.
 func introduce(host, holder peer) {
+	holder.mu.Lock()
 	r := holder.catalog.entries[0].Recording
+	holder.mu.Unlock()
 	key := make(protocol.Key, 16)
 	var mu sync.Mutex
 	var open, last protocol.SessionID
