@@ -104,7 +104,12 @@ func TestCertificateComesByACMEAndIsRenewed(t *testing.T) {
 				})
 				close(ready)
 			}()
-			defer func() { stop(); <-stopped }()
+			defer func() {
+				stop()
+				if err := <-stopped; err != nil {
+					t.Errorf("the server ended with %v", err)
+				}
+			}()
 			info, started := <-ready
 			if !started {
 				t.Fatal("the server did not start")

@@ -206,8 +206,8 @@ func (s *scenario) fault(longestStall time.Duration) (lasts time.Duration) {
 		}
 		return time.Second
 	case 2, 3, 4:
-		stalls := slices.DeleteFunc([]time.Duration{300, 600, 1500, 3000, 6000, 13000}, func(ms time.Duration) bool { return ms*time.Millisecond > longestStall })
-		d = stalls[s.rand.IntN(len(stalls))] * time.Millisecond
+		stalls := slices.DeleteFunc([]int{300, 600, 1500, 3000, 6000, 13000}, func(ms int) bool { return time.Duration(ms)*time.Millisecond > longestStall })
+		d = time.Duration(stalls[s.rand.IntN(len(stalls))]) * time.Millisecond
 		s.stall(n, d)
 	case 5:
 		s.lossy(n, d)

@@ -22,10 +22,11 @@ import (
 	"charms/protocol"
 )
 
+// attrToken is optional, so a server that does not know it answers without.
+const attrToken stun.AttrType = 0xC4A6
+
 const (
-	// attrToken is optional, so a server that does not know it answers without.
-	attrToken stun.AttrType = 0xC4A6
-	tokenSize               = 12
+	tokenSize = 12
 	// A token changes after each period, and holds for one more.
 	period = time.Hour
 	// maxProofs allows each channel an address of its own in each family.

@@ -58,9 +58,9 @@ func TestARelayerThatIsShortOfCPUKeepsItsHostsAndGetsNoMore(t *testing.T) {
 }
 
 func TestRelayersAtLikeDistancesArePreferred(t *testing.T) {
-	from := func(east, west time.Duration) option {
+	from := func(east, west int) option {
 		return func(p *peer) {
-			p.profile.Landmarks = []protocol.Landmark{{Node: 101, RTT: east * time.Millisecond}, {Node: 102, RTT: west * time.Millisecond}}
+			p.profile.Landmarks = []protocol.Landmark{{Node: 101, RTT: time.Duration(east) * time.Millisecond}, {Node: 102, RTT: time.Duration(west) * time.Millisecond}}
 		}
 	}
 	w := newWorld(t)

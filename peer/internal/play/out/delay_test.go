@@ -96,9 +96,9 @@ func (s *driftingSource) Read(ctx context.Context) ([]stream.Packet, error) {
 // In four hours such a clock parts from ours by more than three times the delay.
 func TestTheOutputFollowsASourceWhoseClockIsOff(t *testing.T) {
 	const delay, step = 400 * time.Millisecond, 250 * time.Millisecond
-	for _, ppm := range []time.Duration{-100, 100} {
+	for _, ppm := range []int{-100, 100} {
 		synctest.Test(t, func(t *testing.T) {
-			source := &driftingSource{start: time.Now(), step: step + step*ppm/1e6, random: rand.New(rand.NewPCG(1, 2))}
+			source := &driftingSource{start: time.Now(), step: step + step*time.Duration(ppm)/1e6, random: rand.New(rand.NewPCG(1, 2))}
 			reader := &delayed{Reader: source, delay: delay}
 			for want := uint32(0); time.Since(source.start) < 4*time.Hour; want++ {
 				packets, err := reader.Read(t.Context())

@@ -93,8 +93,8 @@ func TestAnEndedLectureOffersItsOwnRecording(t *testing.T) {
 }
 
 func TestSilenceIsAFaultOnlyWhereSomethingShouldCome(t *testing.T) {
-	at := func(from, to time.Duration) stream.Event {
-		return stream.Event{Stream: "lecture", Start: time.Now().Add(from * time.Minute), End: time.Now().Add(to * time.Minute)}
+	at := func(from, to int) stream.Event {
+		return stream.Event{Stream: "lecture", Start: time.Now().Add(time.Duration(from) * time.Minute), End: time.Now().Add(time.Duration(to) * time.Minute)}
 	}
 	for name, c := range map[string]struct {
 		events               playtest.Timetable

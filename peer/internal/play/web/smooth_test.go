@@ -34,7 +34,7 @@ func BenchmarkSmoothness(b *testing.B) {
 		"thinned and late": func(tb testing.TB) playtest.Recording {
 			return thinned(clip)(tb).Delayed(func(p stream.Packet) time.Duration {
 				if at := p.At.Sub(playtest.Epoch); p.Lane == 0 && at > 2*time.Second {
-					return 500*time.Millisecond + at/time.Second%3*300*time.Millisecond + at%time.Second
+					return 500*time.Millisecond + time.Duration(int(at.Seconds())%3)*300*time.Millisecond + at%time.Second
 				}
 				return 0
 			})

@@ -135,8 +135,8 @@ func (v *search) due(have choice) bool {
 func (v *search) putOff(have choice) {
 	h, r := v.host, v.retry()
 	// Beyond 2,000 seats, a stream makes no more of the searches that can wait.
-	crowd := time.Duration(1 + h.Stream.Seats.Len()/2000)
-	wait, tries := crowd*time.Second<<min(r.tries, 3), r.tries+1
+	crowd := 1 + h.Stream.Seats.Len()/2000
+	wait, tries := time.Duration(crowd)*time.Second<<min(r.tries, 3), r.tries+1
 	switch {
 	case v.role == graph.Candidate || len(h.Mains()) == 0 && len(h.Order()) > 0 || h.Stream.Dishes.Len() == 0:
 		return
@@ -144,7 +144,7 @@ func (v *search) putOff(have choice) {
 		// Room stirs the queue, but failures expire without any event.
 		wait, tries = min(time.Second+v.waited()/4, 8*time.Second), 0
 	case v.role == graph.Main && have.cost < costMustLeave, v.role != graph.Main && have.spare() && have.cost < costDoubtful:
-		wait, tries = crowd*compareEvery, 0
+		wait, tries = time.Duration(crowd)*compareEvery, 0
 	}
 	*r = retry{v.g.Now.Add(h.Node.Spread(wait)), tries, have.cost, h.Revision}
 	v.passed(r.at)
