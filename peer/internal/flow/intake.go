@@ -132,7 +132,7 @@ func (in *intake) step(now time.Time) {
 	for _, u := range in.upstreams {
 		u.Hurry = in.supply.Troubled(now)
 		u.Tick(now)
-		in.next = when.Sooner(in.next, when.Sooner(u.Next(), u.plan.Hunger.Due()))
+		in.next = when.Sooner(in.next, when.Sooner(u.Next(), u.plan.Next()))
 	}
 	if len(in.upstreams) > 0 {
 		in.next = when.Sooner(in.next, in.supply.Next())
@@ -145,7 +145,7 @@ func (in *intake) report(now time.Time) {
 	}
 	if in.dish != nil && len(in.upstreams) > 0 {
 		in.dish.plan.Hunger = in.env.Hunger(in.dish.inputs, dishStarved, false, now)
-		in.next = when.Sooner(in.next, in.dish.plan.Hunger.Due())
+		in.next = when.Sooner(in.next, in.dish.plan.Next())
 	}
 }
 

@@ -150,8 +150,8 @@ type Hunger struct {
 	next time.Time
 }
 
-// Due returns when to look again, or zero.
-func (h Hunger) Due() time.Time { return h.next }
+// Next returns when to look again, or zero.
+func (h Hunger) Next() time.Time { return h.next }
 
 // Hunger looks at an upstream's inputs, none of which is overdue sooner than
 // least after its last packet. Pauses in thinned video do not count.
