@@ -10,6 +10,7 @@ package certify
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"net/http"
 	"slices"
@@ -27,6 +28,8 @@ const (
 	lookEvery = time.Minute
 	// After a failure it waits between these. Let's Encrypt allows five failures an hour, and a try may be two.
 	firstRetry, longestRetry = 30 * time.Minute, 6 * time.Hour
+	// firstRedial takes firstRetry's place while the authority is not reached, as when the network comes up after the server.
+	firstRedial = 15 * time.Second
 	// orderWithin allows for an authority that is slow to validate.
 	orderWithin = 5 * time.Minute
 )
@@ -55,7 +58,7 @@ type Config struct {
 // Keeper is safe for concurrent use.
 type Keeper struct {
 	config  Config
-	current atomic.Pointer[tls.Certificate]
+	current atomic.Pointer[issued]
 }
 
 // New returns a Keeper that has the stored certificate, if there is one. It contacts nobody.
@@ -66,20 +69,27 @@ func New(ctx context.Context, config Config) *Keeper {
 }
 
 // Certificate returns nil until there is one.
-func (k *Keeper) Certificate() *tls.Certificate { return k.current.Load() }
+func (k *Keeper) Certificate() *tls.Certificate {
+	if c := k.current.Load(); c != nil {
+		return &c.Certificate
+	}
+	return nil
+}
 
 // load keeps what it has if the database has nothing usable.
 func (k *Keeper) load(ctx context.Context) {
 	text, _ := k.config.Store.CertificatePart(ctx, store.Certificate)
-	if certificate, err := tls.X509KeyPair([]byte(text), []byte(text)); err == nil {
-		k.current.Store(&certificate)
+	if c, err := parseIssued([]byte(text)); err == nil {
+		k.current.Store(c)
 	}
 }
 
-// renewAt leaves a third of a certificate's life for trouble.
+// renewAt leaves a third of a certificate's life for trouble. One that lacks a
+// name is due at once, and so is another authority's, which may be from a trial that no browser trusts.
 func (k *Keeper) renewAt() time.Time {
 	c := k.current.Load()
-	if c == nil || slices.ContainsFunc(k.config.Names, func(name string) bool { return c.Leaf.VerifyHostname(name) != nil }) {
+	if c == nil || c.directory != k.config.Directory ||
+		slices.ContainsFunc(k.config.Names, func(name string) bool { return c.Leaf.VerifyHostname(name) != nil }) {
 		return time.Time{}
 	}
 	return c.Leaf.NotAfter.Add(-c.Leaf.NotAfter.Sub(c.Leaf.NotBefore) / 3)
@@ -88,26 +98,44 @@ func (k *Keeper) renewAt() time.Time {
 // Run keeps the certificate fresh until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
 	var notBefore time.Time
-	for retry := firstRetry; ; {
+	for failed := (failures{}); ; {
 		k.load(ctx)
-		if now := time.Now(); now.After(when.Later(k.renewAt(), notBefore)) && k.config.Leading() {
-			if err := k.order(ctx); err == nil {
-				retry = firstRetry
-				k.config.Log.Info("browsers are shown a new certificate", "names", k.config.Names, "until", k.Certificate().Leaf.NotAfter)
-			} else if ctx.Err() == nil {
-				k.config.Log.Warn("no certificate could be had by ACME: check that the names lead to this server, and that its port 80 or 443 is open to the internet",
-					"names", k.config.Names, "cause", err, "retry", retry)
-				notBefore, retry = now.Add(retry), min(2*retry, longestRetry)
-			}
-			if !k.renewAt().After(now) { // also where the clock makes a new certificate look old
-				notBefore = when.Later(notBefore, now.Add(firstRetry))
-			}
+		if !time.Now().Before(when.Later(k.renewAt(), notBefore)) && k.config.Leading() {
+			notBefore = time.Now().Add(k.renew(ctx, &failed))
 		}
 		wait := min(max(time.Until(when.Later(k.renewAt(), notBefore)), time.Second), lookEvery)
 		if when.Sleep(ctx, wait) != nil {
 			return
 		}
 	}
+}
+
+// failures holds the pause after the latest failure of each kind, since the last success.
+type failures struct{ unreached, refused time.Duration }
+
+// renew orders once, and returns how long not to do so again.
+func (k *Keeper) renew(ctx context.Context, failed *failures) time.Duration {
+	log := k.config.Log.With("names", k.config.Names)
+	switch err := k.order(ctx); {
+	case ctx.Err() != nil:
+		return 0
+	case errors.Is(err, errUnreached):
+		failed.unreached = min(max(2*failed.unreached, firstRedial), firstRetry)
+		log.Warn("no certificate could be had by ACME: check --acme-directory, and that this server may connect to it",
+			"cause", err, "retry", failed.unreached)
+		return failed.unreached
+	case err != nil:
+		failed.refused = min(max(2*failed.refused, firstRetry), longestRetry)
+		log.Warn("no certificate could be had by ACME: check that the names lead to this server, and that its port 80 or 443 is open to the internet",
+			"cause", err, "retry", failed.refused)
+		return failed.refused
+	}
+	*failed = failures{}
+	log.Info("browsers are shown a new certificate", "until", k.Certificate().Leaf.NotAfter)
+	if time.Now().After(k.renewAt()) { // a wrong clock makes a new certificate look old
+		return firstRetry
+	}
+	return 0
 }
 
 // IsChallenge reports whether a handshake is the authority's.

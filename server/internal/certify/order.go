@@ -5,11 +5,11 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 
 	"golang.org/x/crypto/acme"
@@ -25,7 +25,10 @@ func newKey() (key *ecdsa.PrivateKey, text []byte, err error) {
 	return key, pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: der}), err
 }
 
-var errNoAccount = errors.New("there is no ACME account yet")
+var (
+	errNoAccount = errors.New("there is no ACME account yet")
+	errUnreached = errors.New("the authority cannot be reached")
+)
 
 func (k *Keeper) client(ctx context.Context) (*acme.Client, error) {
 	text, err := k.config.Store.CertificatePart(ctx, store.AccountKey)
@@ -80,18 +83,21 @@ func (k *Keeper) order(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, orderWithin)
 	defer cancel()
 	client, err := k.register(ctx)
+	if _, unanswered := errors.AsType[*url.Error](err); unanswered {
+		return fmt.Errorf("%w: %w", errUnreached, err)
+	}
 	if err != nil {
 		return err
 	}
-	var failures error
+	var causes error
 	for _, kind := range k.config.Challenges {
 		order, err := k.authorise(ctx, client, kind)
 		if err == nil {
 			return k.collect(ctx, client, order)
 		}
-		failures = errors.Join(failures, fmt.Errorf("%s: %w", kind, err))
+		causes = errors.Join(causes, fmt.Errorf("%s: %w", kind, err))
 	}
-	return failures
+	return causes
 }
 
 // authorise places an order, and proves its names one after another.
@@ -101,8 +107,8 @@ func (k *Keeper) authorise(ctx context.Context, client *acme.Client, kind string
 		return nil, err
 	}
 	defer func() { _ = k.config.Store.SetCertificatePart(ctx, store.ChallengeToken, "") }() // a token that stays proves nothing
-	for _, url := range order.AuthzURLs {
-		name, err := client.GetAuthorization(ctx, url)
+	for _, address := range order.AuthzURLs {
+		name, err := client.GetAuthorization(ctx, address)
 		if err != nil {
 			return nil, err
 		}
@@ -119,7 +125,7 @@ func (k *Keeper) authorise(ctx context.Context, client *acme.Client, kind string
 		if _, err := client.Accept(ctx, name.Challenges[i]); err != nil {
 			return nil, err
 		}
-		if _, err := client.WaitAuthorization(ctx, url); err != nil {
+		if _, err := client.WaitAuthorization(ctx, address); err != nil {
 			return nil, err
 		}
 	}
@@ -129,7 +135,7 @@ func (k *Keeper) authorise(ctx context.Context, client *acme.Client, kind string
 
 // collect has a new key certified. It is never the key that peers have pinned.
 func (k *Keeper) collect(ctx context.Context, client *acme.Client, order *acme.Order) error {
-	key, text, err := newKey()
+	key, keyText, err := newKey()
 	if err != nil {
 		return err
 	}
@@ -147,13 +153,11 @@ func (k *Keeper) collect(ctx context.Context, client *acme.Client, order *acme.O
 	if err != nil {
 		return err
 	}
-	for _, der := range chain {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})...)
-	}
-	certificate, err := tls.X509KeyPair(text, text)
+	text := issuedText(k.config.Directory, keyText, chain)
+	certificate, err := parseIssued(text)
 	if err != nil {
 		return fmt.Errorf("the authority's certificate cannot be used: %w", err)
 	}
-	k.current.Store(&certificate)
+	k.current.Store(certificate)
 	return k.config.Store.SetCertificatePart(ctx, store.Certificate, string(text))
 }
