@@ -24,6 +24,8 @@ const (
 	keptFor = 4 * time.Second
 	// maxKept bounds a reel whose keyframes are rare, in bytes of feed. It holds as much again in samples.
 	maxKept = 16 << 20
+	// maxReels is more kinds of browser and sound tracks than one stream's audience has.
+	maxReels = 24
 )
 
 // The tracks of an entry.
@@ -188,10 +190,24 @@ func newReels(library stream.Library, log *slog.Logger) *reels {
 	return &reels{library: library, log: log, byKey: map[reelKey]*reel{}}
 }
 
+// count returns how many reels a stream has. The lock is held.
+func (rs *reels) count(name protocol.StreamName) (count int) {
+	for key := range rs.byKey {
+		if key.stream == name {
+			count++
+		}
+	}
+	return count
+}
+
+// hold returns a reel, to be released. Beyond maxReels, it is the one that suits every browser.
 func (rs *reels) hold(name protocol.StreamName, wishes fragments.Wishes) *reel {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	key := reelKey{name, wishes}
+	if rs.byKey[key] == nil && rs.count(name) >= maxReels {
+		key.wishes = fragments.Wishes{}
+	}
 	r := rs.byKey[key]
 	if r == nil {
 		r = newReel()

@@ -26,7 +26,7 @@ const (
 	aliveEvery, goneAfter = time.Second, 10 * time.Second
 	// beatEvery is how soon a browser can tell that its other peer has stopped and this one has not.
 	beatEvery = 100 * time.Millisecond
-	// Each order to play may cost a group of pictures, so only a few are taken up at once.
+	// Each order to play, and each change of wishes, may cost a group of pictures. So only a few are taken up at once.
 	playEvery, playBurst = 2 * time.Second, 8
 	// A browser that sends more commands than this is cut off. Acknowledgements of 100 Mbit/s stay below it.
 	commandsPerSecond, commandBurst = 2_000, 4_000
@@ -96,15 +96,19 @@ func (s *session) run(ctx context.Context) error {
 	}()
 
 	var current *reel
+	var wishes fragments.Wishes
 	defer func() { s.service.reels.release(current) }()
 	for {
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case o := <-s.orders:
+			if (o.play || o.wishes != wishes) && s.plays.Wait(ctx) != nil {
+				return context.Cause(ctx)
+			}
 			next := s.service.reels.hold(s.stream, o.wishes)
 			s.service.reels.release(current)
-			current = next
+			current, wishes = next, o.wishes
 			if err := s.follow(ctx, current, o); !errors.Is(err, errSuperseded) {
 				stop(err)
 			}
@@ -155,9 +159,6 @@ func (s *session) listen(ctx context.Context, stop func(error)) error {
 func (s *session) follow(ctx context.Context, r *reel, o order) error {
 	if !o.play {
 		return s.standBy(ctx, r)
-	}
-	if err := s.plays.Wait(ctx); err != nil {
-		return err
 	}
 	if s.wire.conn.IsLocal() {
 		s.service.countNearby(s.stream, 1)

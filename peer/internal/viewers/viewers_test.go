@@ -1,11 +1,13 @@
 package viewers
 
 import (
+	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"charms/internal/simnet"
+	"charms/peer/internal/play/feed"
 	"charms/protocol"
 )
 
@@ -133,6 +135,41 @@ func TestNonsenseFromABrowserIsSkipped(t *testing.T) {
 		link.play()
 		if got := s.over(3 * time.Second); got.feeds != 1 || got.pictures < 50 {
 			t.Errorf("got %+v", got)
+		}
+	})
+}
+
+func TestChangesOfWishesAreTakenUpSlowly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		internet := simnet.New(1)
+		peer := startPeer(t, internet)
+		link, cuts := peer.connect(home(internet, simnet.Link{}), new(screen)), map[reelKey]bool{}
+		for turn := range 100 {
+			_ = link.browser.Send(fmt.Appendf(nil, "pause %d sound=%[1]d", turn+1))
+			time.Sleep(30 * time.Millisecond)
+			peer.reels.mu.Lock()
+			for key := range peer.reels.byKey {
+				cuts[key] = true
+			}
+			peer.reels.mu.Unlock()
+		}
+		if len(cuts) < playBurst || len(cuts) > playBurst+2 {
+			t.Errorf("the stream was cut anew %d times in three seconds", len(cuts))
+		}
+	})
+}
+
+func TestAStreamIsCutInFewWays(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		peer := startPeer(t, simnet.New(1))
+		var last *reel
+		for sound := range 2 * maxReels {
+			last = peer.reels.hold(lecture, feed.ParseWishes(fmt.Sprint("sound=", sound)))
+			defer peer.reels.release(last)
+		}
+		time.Sleep(time.Second)
+		if peer.library.Readers() != maxReels+1 || last.view().end() == 0 {
+			t.Errorf("%d readers, and the last browser has %d fragments", peer.library.Readers(), last.view().end())
 		}
 	})
 }
