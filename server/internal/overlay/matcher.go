@@ -41,6 +41,8 @@ type matcher struct {
 	leaves  *leaves.Leaves
 	// refused is the last change that the graph would not take, which shows a fault of the planner.
 	refused error
+	// inTurn is set while a queue is gone through in its order.
+	inTurn bool
 }
 
 // run returns when more is due, and whether anything was.
@@ -71,20 +73,30 @@ func (m *matcher) run() (next time.Time, worked bool) {
 // serve hands out the room that a stream has gained.
 func (m *matcher) serve(st *graph.Stream) {
 	st.Waiting.ServeAt = m.g.Now.Add(serveEvery)
-	misses := 0
-	for _, h := range st.Waiting.InOrder() {
-		if h.Node.Present() && h.Wants() && misses < missesPerRound {
-			if m.review(h); len(h.Feed()) == 0 {
-				misses++
-			}
-		}
-	}
+	m.serveInTurn(st.Waiting.InOrder())
 	if st.Seats.Len() <= smallStream {
 		for _, s := range st.Seats.Items() {
 			s.Revision++
 			m.g.Touch(s)
 		}
 	}
+}
+
+// serveInTurn reviews seats that wait, and reports whether any has got a place.
+func (m *matcher) serveInTurn(queue []*graph.Seat) (placed bool) {
+	m.inTurn = true
+	defer func() { m.inTurn = false }()
+	misses := 0
+	for _, h := range queue {
+		if h.Node.Present() && h.Wants() && misses < missesPerRound {
+			if m.review(h); len(h.Feed()) == 0 {
+				misses++
+			} else {
+				placed = true
+			}
+		}
+	}
+	return placed
 }
 
 // review takes every decision about one seat.
@@ -129,6 +141,9 @@ func (m *matcher) improve(h *graph.Seat) {
 		case plan.Close:
 			m.keeper.Close(c.Session, c.Reason)
 		default:
+			if !m.inTurn && m.serveInTurn(leaves.Ahead(c)) {
+				continue // the room may be gone
+			}
 			if err := m.link(c); err != nil {
 				m.refused = fmt.Errorf("a change for %s was refused: %w", c.Host.Node.Name, err)
 				for _, o := range c.Offers {

@@ -75,7 +75,7 @@ func New(now time.Time, config Config, members []live.Member, out Output) *Overl
 	queue := probes.NewQueue(probes.Config{Addrs: config.ProbeAddrs, MaxRate: config.MaxProbeRate, Slots: config.ProbeSlots}, post)
 	m := &matcher{g: g, post: post, keeper: keeper, adopter: session.NewAdopter(keeper, byID), planner: plan.New(g), paths: probes.NewPaths(g, post, queue)}
 	m.seats = air.New(g, post, keeper, m.forget)
-	m.leaves = leaves.New(g, post, keeper, m.seats)
+	m.leaves = leaves.New(g, post, keeper, m.seats, m.planner)
 	o := &Overlay{g: g, matcher: m, seats: m.seats, leaves: m.leaves, queue: queue, wall: config.Wall}
 	o.roster = &roster{
 		g: g, post: post, keeper: keeper, adopter: m.adopter, seats: m.seats, queue: queue, paths: m.paths,

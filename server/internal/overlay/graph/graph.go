@@ -22,7 +22,6 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/live"
-	"charms/server/internal/overlay/reach"
 )
 
 // MaxSeats is the most streams that one node may offer and ask for.
@@ -65,16 +64,6 @@ func (g *Graph) Stream(name protocol.StreamName) *Stream { return g.streams[name
 
 // Nodes lists all by ID, and no browsers.
 func (g *Graph) Nodes() []*Node { return byKey(g.nodes) }
-
-// NodeAt returns the oldest member at a site that passes a test, or nil.
-func (g *Graph) NodeAt(sites reach.Sites, fits func(*Node) bool) (found *Node) {
-	for _, n := range g.nodes {
-		if n.Net.Sites.Meet(sites) && (found == nil || n.ID < found.ID) && fits(n) {
-			found = n
-		}
-	}
-	return found
-}
 
 // Streams lists all by name.
 func (g *Graph) Streams() []*Stream { return byKey(g.streams) }

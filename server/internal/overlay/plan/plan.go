@@ -93,6 +93,12 @@ func (p *Planner) Forget(s *graph.Seat) {
 	}
 }
 
+// Reconsider has a seat's main compared with others at once, however lately that was done.
+func (p *Planner) Reconsider(s *graph.Seat) {
+	entry(p.seats, s).main, s.MovedAt = retry{}, time.Time{}
+	p.g.Touch(s)
+}
+
 // Next returns the best next change for a seat, and takes it that the change is made.
 func (p *Planner) Next(h *graph.Seat, probing Probing) Change {
 	roles := []graph.Role{graph.Main, graph.Candidate, graph.Backup}

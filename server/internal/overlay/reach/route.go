@@ -138,6 +138,9 @@ func (w *Network) Avoid(now time.Time, relayer *Network, first time.Duration, wh
 	})
 }
 
+// Forgive forgets the host's failures with a relayer.
+func (w *Network) Forgive(relayer *Network) { delete(w.failures, relayer.serial) }
+
 // PunchFailed takes in that a link from a relayer did not open by the given route.
 func (w *Network) PunchFailed(now time.Time, relayer *Network, tried Route) {
 	const pause, why = 5 * time.Second, "a punch between the two failed"
