@@ -104,3 +104,27 @@ func TestARehearsalRunsBetweenLecturesAndGivesWayToTheNext(t *testing.T) {
 		w.expectRows("SELECT state || ': ' || reason FROM v_rehearsals", `stopped: it gave way to the live stream "lecture"`)
 	})
 }
+
+// The dish has room for one host, and neither host passes the stream on.
+func TestReadinessAndAlertsTellOfWhatGoesWrong(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		const standing = "SELECT kind FROM v_alerts WHERE cleared_at IS NULL ORDER BY kind"
+		keeps := func(c *peer.Config) { c.NoRelay = true }
+		w.relayer("dish", behindNAT, maxHosts(1))
+		w.host("one", behindNAT, idle, keeps)
+		w.host("two", behindNAT, idle, keeps)
+		away := w.host("away", behindNAT, idle)
+		time.Sleep(5 * time.Second)
+		w.must(away.stop())
+		w.schedule(time.Minute, 5*time.Second)
+		time.Sleep(25 * time.Second)
+		w.expectRows("SELECT verdict FROM v_readiness WHERE host <> 'dish' ORDER BY verdict", "no-room", "offline", "ready")
+		w.expectRows(standing, "host-missing", "no-signal")
+		w.broadcast()
+		time.Sleep(25 * time.Second)
+		w.expectRows(standing, "host-missing", "no-room")
+		time.Sleep(30 * time.Second)
+		w.expectRows(standing)
+		w.expectRows("SELECT quality || ' ' || coalesce(substr(trouble, 1, 19), '') FROM v_attendance WHERE host IN ('one', 'two') ORDER BY 1", "good ", "none no relayer had room")
+	})
+}

@@ -34,7 +34,7 @@ groups:
         expr: sum(charms_server_alerts{kind="host-missing"}) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Booked classrooms that are not connected: {{ $value }}."
+          summary: "Booked classrooms that are not connected or cannot be reached: {{ $value }}."
 
       - alert: CharmsHostsWithoutBackup
         expr: charms_server_stream_hosts >= 10 and charms_server_stream_hosts_with_backup < 0.5 * charms_server_stream_hosts

@@ -72,7 +72,7 @@ type Report struct {
 
 // Report returns who received an event, and how well.
 func (s *Service) Report(ctx context.Context, id store.ScheduleID) (Report, error) {
-	event, err := s.store.Event(ctx, id)
+	event, err := s.store.ReportedEvent(ctx, id)
 	if err != nil {
 		return Report{}, err
 	}
@@ -83,6 +83,8 @@ func (s *Service) Report(ctx context.Context, id store.ScheduleID) (Report, erro
 		counted = max(counted, record.Received+record.Missed.Total())
 	}
 	switch gone := min(time.Since(event.Start), event.End.Sub(event.Start)); {
+	case event.Cancelled:
+		r.Warnings = []string{"the event was cancelled, and is counted up to then"}
 	case gone < 0:
 		r.Warnings = []string{"the event has not begun"}
 	case gone-counted > time.Minute && len(records) > 0:

@@ -110,7 +110,8 @@ func (d editor) apply(e store.Scheduled) (_ store.Scheduled, err error) {
 }
 
 func (d editor) retime(e *store.Scheduled) error {
-	zone, err := calendar.Zone(cmp.Or(e.Zone, "UTC"))
+	old, _ := calendar.Zone(cmp.Or(d.model.Zone, "UTC")) // it was checked when it was saved
+	zone, err := calendar.Zone(cmp.Or(d.Zone, d.model.Zone, "UTC"))
 	if err != nil {
 		return invalidError{err}
 	}
@@ -119,7 +120,7 @@ func (d editor) retime(e *store.Scheduled) error {
 		length = d.End.Sub(start)
 	}
 	if e.ID != d.model.ID {
-		start = calendar.Shift(e.Start, d.model.Start, start, zone)
+		start = calendar.Shift(e.Start, d.model.Start.In(cmp.Or(old, time.UTC)), start.In(zone))
 	}
 	e.Start, e.End = start, start.Add(length)
 	return nil

@@ -92,29 +92,32 @@ func (s *Service) ImportSchools(ctx context.Context, by store.Actor, r ImportReq
 	if err != nil {
 		return Imported{}, err
 	}
-	result := Imported{Warnings: list.Remarks}
-	if r.DryRun {
-		for _, invite := range invites {
-			result.Invites = append(result.Invites, Invite{Invite: invite})
-		}
-		return result, nil
-	}
 	contact, err := s.store.Contact(ctx)
 	if err != nil {
 		return Imported{}, err
 	}
-	issued, err := s.store.CreateNamedInvites(ctx, by, invites, r.Replace)
+	var issued []store.IssuedInvite
+	if r.DryRun {
+		issued, err = s.store.PlanNamedInvites(ctx, invites, r.Replace)
+	} else {
+		issued, err = s.store.CreateNamedInvites(ctx, by, invites, r.Replace)
+	}
 	if err != nil {
 		return Imported{}, err
 	}
-	passedOver := 0
+	result, known := Imported{Warnings: list.Remarks}, 0
 	for _, one := range issued {
-		if result.Invites = append(result.Invites, withURL(one.Invite, one.Secret, contact)); one.Secret == "" {
-			passedOver++
+		result.Invites = append(result.Invites, withURL(one.Invite, one.Secret, contact))
+		if one.Earlier != 0 {
+			known++
 		}
 	}
-	if passedOver > 0 {
-		result.Warnings = append(result.Warnings, fmt.Sprintf("%d of the schools had an invite already, and keep it unchanged: if those are lost, import the list again and have them replaced", passedOver))
+	fate := "and keep it unchanged: if those are lost, import the list again and have them replaced"
+	if r.Replace {
+		fate = "which stops working for new nodes"
+	}
+	if known > 0 {
+		result.Warnings = append(result.Warnings, fmt.Sprintf("%d of the schools had an invite already, %s", known, fate))
 	}
 	return result, nil
 }

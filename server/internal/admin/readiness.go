@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"charms/protocol"
@@ -39,34 +40,49 @@ func (s *Service) Readiness(ctx context.Context, id store.ScheduleID, rate proto
 	if err != nil {
 		return Readiness{}, err
 	}
-	outlook, err := s.Outlook(ctx)
+	outlook, err := s.Outlook(ctx, event.Start, event.End)
 	if err != nil {
 		return Readiness{}, err
 	}
 	r := outlook.Readiness(event, rate)
-	if r.Warnings, err = s.Warnings(ctx, event, outlook.nodes); err != nil {
+	slips, err := s.Warnings(ctx, event, outlook.nodes)
+	if err != nil {
 		return r, err
 	}
 	invites, err := s.store.Invites(ctx)
-	for _, invite := range invites {
-		allowed := store.Node{Role: invite.Role, Streams: invite.Streams}
-		if invite.Name != "" && invite.Uses == 0 && !invite.Revoked && allowed.Plays() && allowed.Allows(event.Stream) && event.Covers(invite.Tags) {
-			r.NotJoined = append(r.NotJoined, invite.Name)
-		}
-	}
-	slices.Sort(r.NotJoined)
+	r.Warnings, r.NotJoined = append(slips, r.Warnings...), notJoined(event, invites, outlook.nodes)
 	return r, err
 }
 
-// Outlook is what is known of all nodes at one moment, from which any event can be judged.
+// notJoined names each school once whose invite the event would book. One that has a node may hold a spare invite.
+func notJoined(event store.Scheduled, invites []store.Invite, nodes []store.Node) []string {
+	names, seen := []string{}, map[string]bool{"": true}
+	for _, n := range nodes {
+		seen[strings.ToLower(n.Name)] = !n.Revoked
+	}
+	for _, invite := range invites {
+		key, allowed := strings.ToLower(invite.Name), store.Node{Role: invite.Role, Streams: invite.Streams}
+		if !seen[key] && invite.Uses == 0 && !invite.Revoked && allowed.Plays() && allowed.Allows(event.Stream) && event.Covers(invite.Tags) {
+			names, seen[key] = append(names, invite.Name), true
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Outlook is what is known of all nodes at one moment, from which the events of some span can be judged.
 type Outlook struct {
 	nodes     []store.Node
 	prospects map[protocol.NodeID]readiness.Node
 	sources   []store.Source
+	events    []store.Scheduled
 }
 
-// Outlook reads the present state.
-func (s *Service) Outlook(ctx context.Context) (o Outlook, err error) {
+// Outlook reads the present state, and the events between two times.
+func (s *Service) Outlook(ctx context.Context, from, to time.Time) (o Outlook, err error) {
+	if o.events, err = s.store.Upcoming(ctx, from, to); err != nil {
+		return o, err
+	}
 	if o.nodes, err = s.store.Nodes(ctx); err != nil {
 		return o, err
 	}
@@ -92,10 +108,10 @@ func (o Outlook) dishes(stream protocol.StreamName) (dishes []readiness.Node, ra
 	return dishes, rate
 }
 
-// Readiness judges one event. For a stream that no dish has offered, every relayer that may publish it stands in.
-func (o Outlook) Readiness(event store.Scheduled, rate protocol.Rate) Readiness {
+// cast returns who takes part in an event. For a stream that no dish has offered, every relayer that may publish it stands in.
+func (o Outlook) cast(event store.Scheduled, rate protocol.Rate) (e readiness.Event, assumed bool) {
 	dishes, heard := o.dishes(event.Stream)
-	e := readiness.Event{Rate: cmp.Or(rate, heard, assumedRate), Dishes: dishes}
+	e = readiness.Event{Rate: cmp.Or(rate, heard, assumedRate), Dishes: dishes}
 	for _, n := range o.nodes {
 		switch prospect := o.prospects[n.ID]; {
 		case prospect.Role == protocol.RoleLastResort && prospect.Online:
@@ -107,10 +123,24 @@ func (o Outlook) Readiness(event store.Scheduled, rate protocol.Rate) Readiness 
 	for _, n := range event.Booked(o.nodes) {
 		e.Booked = append(e.Booked, cmp.Or(o.prospects[n.ID], readiness.Node{ID: n.ID, Name: n.Name}))
 	}
-	r := Readiness{
-		Event: event.ID, Rate: e.Rate, RateAssumed: rate == 0 && heard == 0,
-		Dishes: []store.BookedHost{}, Forecast: readiness.Estimate(e), NotJoined: []string{},
+	return e, rate == 0 && heard == 0
+}
+
+// Readiness judges one event, beside the other streams that are scheduled at its time.
+func (o Outlook) Readiness(event store.Scheduled, rate protocol.Rate) Readiness {
+	e, assumed := o.cast(event, rate)
+	r := Readiness{Event: event.ID, Rate: e.Rate, RateAssumed: assumed, Dishes: []store.BookedHost{}, NotJoined: []string{}}
+	counted := map[protocol.StreamName]bool{event.Stream: true}
+	for _, other := range o.events {
+		if counted[other.Stream] || !other.Start.Before(event.End) || !event.Start.Before(other.End) {
+			continue
+		}
+		if rival, _ := o.cast(other, 0); e.RunBeside(rival) {
+			counted[other.Stream] = true
+			r.Warnings = append(r.Warnings, fmt.Sprintf("%q runs at the same time, so the nodes that take part in both have only part of their uplink for this event", other.Title))
+		}
 	}
+	r.Forecast = readiness.Estimate(e)
 	for _, dish := range e.Dishes {
 		if dish.Online {
 			r.Dishes = append(r.Dishes, store.BookedHost{ID: dish.ID, Name: dish.Name})
@@ -149,7 +179,7 @@ func (s *Service) DrainWarning(ctx context.Context, id protocol.NodeID) (string,
 	if err != nil || !slices.ContainsFunc(sources, func(source store.Source) bool { return source.Node == id }) {
 		return "", err
 	}
-	o, err := s.Outlook(ctx)
+	o, err := s.Outlook(ctx, time.Time{}, time.Time{}) // no event matters
 	if err != nil {
 		return "", err
 	}

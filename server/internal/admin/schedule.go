@@ -207,7 +207,7 @@ func (s *Service) Events(ctx context.Context) ([]store.Scheduled, error) {
 	return s.store.Schedule(ctx, time.Now())
 }
 
-// PastEvents returns the events that are over, the latest first and without their hosts.
+// PastEvents returns the events that are over or were cancelled while they ran, the latest first and without their hosts.
 func (s *Service) PastEvents(ctx context.Context) ([]store.Scheduled, error) {
 	return s.store.PastEvents(ctx, time.Now())
 }

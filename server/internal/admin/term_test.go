@@ -10,7 +10,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	"charms/nat"
 	"charms/protocol"
+	"charms/server/internal/attendance"
+	"charms/server/internal/live"
+	"charms/server/internal/readiness"
 	"charms/server/internal/store"
 )
 
@@ -161,4 +165,79 @@ func TestWebhookIsSetTestedAndKeptSecret(t *testing.T) {
 	}
 	r.call("DELETE webhook", "", 204, "")
 	r.call("GET webhook", "", 200, `"target":""`)
+}
+
+func TestASeriesMovedToAnotherZoneKeepsOneTimeOfDay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.call("POST events", strings.Replace(series, "Europe/Rome", "UTC", 1), 201, "")
+		r.call("PATCH events/1", `{"zone": "Europe/Rome", "start": "2000-03-13 09:00", "all": true}`, 200, "")
+		r.expectProgramme("1 03-13 08:00 45 art, 2 03-20 08:00 45 art, 3 03-27 07:00 45 art")
+		r.call("PATCH events/1", `{"zone": "Asia/Tokyo", "all": true}`, 200, "")
+		r.expectProgramme("1 03-13 08:00 45 art, 2 03-20 08:00 45 art, 3 03-27 08:00 45 art")
+	})
+}
+
+func TestAnEventCancelledWhileItRanKeepsItsReport(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.call("POST events", series, 201, "")
+		time.Sleep(time.Until(time.Date(2000, 3, 13, 8, 20, 0, 0, time.UTC)))
+		ok(t, r.store.SaveAttendance(t.Context(), store.Sitting{Event: 1}, 0, []attendance.Record{{Node: 1, Received: 20 * time.Minute}}))
+		r.call("POST events/1/cancel-series", "", 204, "")
+		time.Sleep(30 * day)
+		r.call("GET events/1/report", "", 200, `"minutes_received":20,`)
+		r.call("GET events/1/report", "", 200, `"warnings":["the event was cancelled, and is counted up to then"]`)
+		r.call("GET events/2/report", "", 404, "no event 2")
+		if past := must(r.PastEvents(t.Context())); len(past) != 1 || !past[0].Cancelled {
+			t.Errorf("the past events are %+v", past)
+		}
+	})
+}
+
+func TestASchoolThatHasJoinedIsNotMissed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.call("POST events", `{"stream": "law", "everyone": true, `+lecture+`}`, 201, "")
+		r.call("POST invites/import", `{"list": "Vale", "expires_in": "1s"}`, 201, "")
+		time.Sleep(time.Second)
+		r.call("POST invites/import", `{"list": "One\nVale"}`, 201, "")
+		r.call("GET events/1/readiness", "", 200, `"not_joined":["Vale"]`)
+
+		r.call("POST invites/import", `{"list": "Vale\nDale", "dry_run": true}`, 201, "1 of the schools had an invite already, and keep it")
+		r.call("POST invites/import", `{"list": "Vale\nDale", "dry_run": true, "replace": true}`, 201, "1 of the schools had an invite already, which stops working")
+		if invites := must(r.Invites(t.Context())); len(invites) != 5 || invites[0].Revoked {
+			t.Errorf("the dry runs left %+v", invites)
+		}
+	})
+}
+
+func TestEventsAtTheSameTimeShareTheUplinks(t *testing.T) {
+	host := func(id protocol.NodeID, capacity protocol.Rate) readiness.Node {
+		easy := nat.Type{Mapping: nat.EndpointIndependent, Filtering: nat.EndpointIndependent}
+		return readiness.Node{ID: id, Online: true, UDP: true, NAT: easy, Capacity: live.OnLink(capacity)}
+	}
+	o := Outlook{
+		nodes:     []store.Node{{ID: 2, Role: protocol.RoleHost}, {ID: 3, Role: protocol.RoleHost}},
+		prospects: map[protocol.NodeID]readiness.Node{1: host(1, 5e6), 2: host(2, 0), 3: host(3, 0), 4: host(4, 5e6)},
+		sources:   []store.Source{{Stream: "art", Node: 1, Rate: 2e6}, {Stream: "law", Node: 1, Rate: 2e6}, {Stream: "maths", Node: 4, Rate: 2e6}},
+	}
+	event := func(stream protocol.StreamName, hour int, everyone bool) store.Scheduled {
+		start := time.Date(2030, 3, 4, hour, 0, 0, 0, time.UTC)
+		return store.Scheduled{Title: string(stream), Stream: stream, Start: start, End: start.Add(time.Hour), Everyone: everyone}
+	}
+	art := event("art", 9, true)
+	for name, c := range map[string]struct {
+		other           store.Scheduled
+		ready, warnings int
+	}{
+		"from the same dish": {event("law", 9, true), 1, 1},
+		"an hour later":      {event("law", 10, true), 2, 0},
+		"among other nodes":  {event("maths", 9, false), 2, 0},
+	} {
+		o.events = []store.Scheduled{art, c.other}
+		if r := o.Readiness(art, 0); r.Count(readiness.Ready) != c.ready || len(r.Warnings) != c.warnings {
+			t.Errorf("%s: %+v", name, r)
+		}
+	}
 }

@@ -84,9 +84,20 @@ func (found Troubles) addEvent(now time.Time, p *live.Picture, e Event, fed map[
 		}
 		found[store.AlertSubject{Kind: NoSignal, Event: e.ID, Stream: e.Stream}] = fmt.Sprintf("No dish hears %q, the stream of %s. %s.", e.Stream, event, strings.TrimSuffix(why, "."))
 	}
+	unreachable := map[protocol.NodeID]string{}
+	for _, w := range p.Waiting {
+		if w.Stream == e.Stream && w.Cause == live.WaitUnreachable {
+			unreachable[w.Host] = w.Reason
+		}
+	}
 	for _, n := range e.Nodes {
-		if !p.Online(n.ID) && !fed[n.ID] && !n.Revoked {
-			found[store.AlertSubject{Kind: HostMissing, Event: e.ID, Stream: e.Stream, Node: n.ID}] = fmt.Sprintf("%s is booked for %s, and is not connected.", n.Name, event)
+		subject := store.AlertSubject{Kind: HostMissing, Event: e.ID, Stream: e.Stream, Node: n.ID}
+		switch {
+		case n.Revoked:
+		case !p.Online(n.ID) && !fed[n.ID]:
+			found[subject] = fmt.Sprintf("%s is booked for %s, and is not connected.", n.Name, event)
+		case unreachable[n.ID] != "":
+			found[subject] = fmt.Sprintf("%s is booked for %s, and cannot be reached: %s.", n.Name, event, unreachable[n.ID])
 		}
 	}
 }

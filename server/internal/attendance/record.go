@@ -21,7 +21,9 @@ type Record struct {
 	Booked bool
 	// Received is how long the stream arrived. Watched, Thinned and Degraded are parts of that.
 	Received, Watched, Thinned, Degraded time.Duration
-	Missed                               Missed
+	// Broken is the part of it in which the source had a fault at every dish.
+	Broken time.Duration
+	Missed Missed
 	// Thinning is the worst that the node reported.
 	Thinning protocol.Thinning
 	// Viewers is the most players at once.
@@ -55,7 +57,7 @@ type Quality string
 const (
 	None     Quality = "none"     // nothing arrived
 	Partial  Quality = "partial"  // it missed a part that others could have had
-	Poor     Quality = "poor"     // so much was lost that it showed
+	Poor     Quality = "poor"     // so much was lost that it showed, or the source was broken
 	Thinned  Quality = "thinned"  // its own link was too narrow for the whole stream
 	Good     Quality = "good"     // all of it, or as good as all
 	Untested Quality = "untested" // its version cannot take part in a rehearsal
@@ -92,6 +94,8 @@ func (r Record) Quality() Quality {
 		return None
 	case missed > max(slight, r.Received/20):
 		return Partial
+	case r.Broken > max(slight, r.Received/20):
+		return Poor
 	case r.Thinned > r.Received/20:
 		return Thinned
 	case r.Loss() >= visibleLoss:
@@ -112,6 +116,7 @@ func (r Record) Trouble() string {
 		{r.Missed.NoRoom, "no relayer had room"},
 		{r.Missed.Unreachable, "no relayer could reach it"},
 		{r.Missed.Connecting, "its link to a relayer was not open or brought nothing"},
+		{r.Broken, "the source was broken at the dish"},
 		{r.Thinned, "its own link was too narrow" + thinningWords[r.Thinning]},
 		{r.Degraded, "the path from its relayer lost more than could be repaired"},
 	}
@@ -121,7 +126,7 @@ func (r Record) Trouble() string {
 		causes = append(causes, "its version cannot take part in a rehearsal: upgrade charms-peer there")
 	}
 	for _, s := range spells {
-		if s.length > slight || s.length > r.Received/2 {
+		if s.length > slight || s.length > (r.Received+r.Missed.Total())/4 {
 			causes = append(causes, s.words+" for "+spellWords(s.length))
 		}
 	}

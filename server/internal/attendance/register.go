@@ -52,7 +52,8 @@ func (r *Register) Report(node protocol.NodeID, report protocol.StreamReport) {
 	e.Lost.Path += report.Path.Unrepaired
 	e.Lost.Congestion += report.Congestion.Unrepaired
 	worse := []protocol.Thinning{"", protocol.ThinPictures, protocol.ThinSlides, protocol.ThinSound}
-	if slices.Index(worse, report.Thinning) > slices.Index(worse, e.Thinning) {
+	// Test packets hold no pictures, so what is left of them says nothing of a lecture.
+	if !r.stream.IsRehearsal() && slices.Index(worse, report.Thinning) > slices.Index(worse, e.Thinning) {
 		e.Thinning = report.Thinning
 	}
 }
@@ -108,10 +109,12 @@ type moment struct {
 	asking map[protocol.NodeID]live.WaitCause
 	// fed holds the nodes that have an open main, or a dish that hears.
 	fed map[protocol.NodeID]bool
+	// sound is set if some dish hears the stream without a fault.
+	sound bool
 }
 
 func momentOf(p *live.Picture, name protocol.StreamName) moment {
-	m := moment{p, p.Stream(name), map[protocol.NodeID]live.WaitCause{}, map[protocol.NodeID]bool{}}
+	m := moment{picture: p, stream: p.Stream(name), asking: map[protocol.NodeID]live.WaitCause{}, fed: map[protocol.NodeID]bool{}}
 	for i := range p.Sessions {
 		if s := &p.Sessions[i]; s.Stream == name && s.Role == protocol.Main && !s.Fill {
 			m.asking[s.Host], m.fed[s.Host] = "", m.fed[s.Host] || s.State == protocol.Active
@@ -124,21 +127,22 @@ func momentOf(p *live.Picture, name protocol.StreamName) moment {
 	}
 	for _, dish := range m.stream.Dishes {
 		m.fed[dish.Node] = dish.Hears()
+		m.sound = m.sound || dish.Hears() && dish.Fault == ""
 	}
 	return m
 }
 
 func (m moment) count(e *entry, passed time.Duration) {
-	node, sent := m.picture.Node(e.Node), m.stream.Heard() && !m.stream.Ended
+	node := m.picture.Node(e.Node)
 	switch {
-	case sent && m.fed[e.Node] && e.last.Health != protocol.Silent:
-		e.receive(passed)
+	case !m.stream.Heard() || m.stream.Ended: // a classroom that is switched off meanwhile misses nothing
+		e.Missed.NoSignal += passed
+	case m.fed[e.Node] && e.last.Health != protocol.Silent:
+		e.receive(passed, m.sound)
 	case !node.Online:
 		e.Missed.Offline += passed
 	case m.stream.Name.IsRehearsal() && !slices.Contains(node.Features, protocol.FeatureRehearsal):
 		e.Missed.Outdated += passed
-	case !sent:
-		e.Missed.NoSignal += passed
 	case m.asking[e.Node] == live.WaitNoRoom:
 		e.Missed.NoRoom += passed
 	case m.asking[e.Node] == live.WaitUnreachable:
@@ -148,8 +152,11 @@ func (m moment) count(e *entry, passed time.Duration) {
 	}
 }
 
-func (e *entry) receive(passed time.Duration) {
+func (e *entry) receive(passed time.Duration, sound bool) {
 	e.Received += passed
+	if !sound {
+		e.Broken += passed
+	}
 	if e.last.Viewers > 0 {
 		e.Watched += passed
 	}

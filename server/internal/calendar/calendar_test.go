@@ -54,7 +54,7 @@ func TestShiftKeepsTheTimeOfDay(t *testing.T) {
 	at := func(month time.Month, day, hour int) time.Time {
 		return time.Date(2030, month, day, hour, 0, 0, 0, rome(t))
 	}
-	if got := Shift(at(3, 29, 9), at(3, 22, 9), at(3, 25, 10), rome(t)); !got.Equal(at(4, 1, 10)) {
+	if got := Shift(at(3, 29, 9), at(3, 22, 9), at(3, 25, 10)); !got.Equal(at(4, 1, 10)) {
 		t.Errorf("got %v", got.In(rome(t)))
 	}
 }

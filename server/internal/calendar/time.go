@@ -59,9 +59,11 @@ func ParseTime(text string, zone *time.Location) (time.Time, error) {
 	return time.Time{}, fmt.Errorf("%.40q is not a time: write \"2030-03-01 09:00\", 2030-03-01T09:00:00+07:00 or now", text)
 }
 
-// Shift moves t on the zone's clocks as far as from is from to, so that a series stays at one time of day all year.
-func Shift(t, from, to time.Time, zone *time.Location) time.Time {
-	return fromWall(wall(t, zone).Add(wall(to, zone).Sub(wall(from, zone))), zone)
+// Shift moves t as from has moved to to. It goes by the clocks of those two times'
+// zones, so that a series stays at one time of day all year, also in a new zone.
+func Shift(t, from, to time.Time) time.Time {
+	old, zone := from.Location(), to.Location()
+	return fromWall(wall(t, old).Add(wall(to, zone).Sub(wall(from, old))), zone)
 }
 
 // wall returns what the zone's clocks show, as a time in UTC.

@@ -84,7 +84,7 @@ func (f *forecaster) show(ctx context.Context) error {
 	if len(events) == 0 && f.rows == 0 || time.Now().Before(f.next) {
 		return nil
 	}
-	outlook, err := f.service.Outlook(ctx)
+	outlook, err := f.service.Outlook(ctx, time.Now(), time.Now().Add(horizon))
 	if err != nil {
 		return err
 	}

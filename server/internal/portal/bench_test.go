@@ -107,9 +107,9 @@ func yearOfHistory(now time.Time) []string {
 		fmt.Sprintf(upTo+`INSERT INTO schedule (id, title, description, stream, starts_at, ends_at, cancelled, everyone, series, rule, zone)
 			SELECT i, 'Lecture ' || i, 'What it is about.', 'physics', %d + i * %d, %[2]d + i * %[3]d + 3600000, 0, 1, i / 40 + 1, 'FREQ=DAILY;COUNT=40', 'Europe/Rome' FROM count`,
 			pastEvents, first, spacing),
-		`INSERT INTO attendance (event_id, rehearsal_id, node_id, booked, received, watched, thinned, degraded, offline, no_signal, no_room, unreachable,
+		`INSERT INTO attendance (event_id, rehearsal_id, node_id, booked, received, watched, thinned, degraded, broken, offline, no_signal, no_room, unreachable,
 			connecting, outdated, thinning, viewers, packets, repaired, dish_lost, socket_lost, path_lost, congestion_lost, quality)
-			SELECT e.id, 0, n.id, 1, 3600000000, 3000000000, 0, 0, 0, 0, 0, 0, 0, 0, '', 1, 700000, 900, 0, 0, 0, 0, 'good' ` + everySchool + "ORDER BY e.id, n.id",
+			SELECT e.id, 0, n.id, 1, 3600000000, 3000000000, 0, 0, 0, 0, 0, 0, 0, 0, 0, '', 1, 700000, 900, 0, 0, 0, 0, 'good' ` + everySchool + "ORDER BY e.id, n.id",
 		fmt.Sprintf(quality+"SELECT starts_at, 3600, "+figures+everySchool+"WHERE starts_at < %d ORDER BY e.id", detailed),
 		fmt.Sprintf(upTo+quality+"SELECT starts_at + i * 30000, 30, "+figures+everySchool+"CROSS JOIN count WHERE starts_at >= %d ORDER BY 1", 120, detailed),
 		// Each day every school connects, changes its relayer once and leaves.

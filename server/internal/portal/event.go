@@ -25,10 +25,12 @@ const (
 
 func eventPath(id store.ScheduleID) string { return "/events/" + strconv.FormatInt(int64(id), 10) }
 
+var errNoEvent = missing("that event is not on the programme: it may have been cancelled")
+
 func (p *portal) findEvent(v *visit) (store.Scheduled, error) {
 	event, err := p.Admin.Event(v.Context(), store.ScheduleID(v.id()))
 	if errors.Is(err, store.ErrNotFound) {
-		err = missing("that event is not on the programme: it may have been cancelled")
+		err = errNoEvent
 	}
 	return event, err
 }
@@ -165,10 +167,11 @@ func (p *portal) pastEvents(v *visit) error {
 }
 
 func (p *portal) findReport(v *visit) (admin.Report, error) {
-	if _, err := p.findEvent(v); err != nil {
-		return admin.Report{}, err
+	report, err := p.Admin.Report(v.Context(), store.ScheduleID(v.id()))
+	if errors.Is(err, store.ErrNotFound) {
+		err = errNoEvent
 	}
-	return p.Admin.Report(v.Context(), store.ScheduleID(v.id()))
+	return report, err
 }
 
 func (p *portal) report(v *visit) error {
@@ -184,7 +187,7 @@ func (p *portal) report(v *visit) error {
 		Figures []figureOf
 		Rows    []admin.Attendee
 		Pager   pager
-	}{page: p.page(v, programmeSection, "Attendance of “"+report.Event.Title+"”", nil), Report: report, Running: time.Now().Before(report.Event.End)}
+	}{page: p.page(v, programmeSection, "Attendance of “"+report.Event.Title+"”", nil), Report: report, Running: !report.Event.Cancelled && time.Now().Before(report.Event.End)}
 	view.Every = refreshProgramme
 	view.Figures = []figureOf{
 		{"Classrooms", len(hosts), false}, {"Watched", hosts.Watching(), false}, {"Good", hosts.Count(attendance.Good), false},

@@ -202,7 +202,7 @@ func changeOf(v *visit, was url.Values, r admin.EventRequest) admin.EventChange 
 		c.Start = r.Start
 	}
 	if altered("minutes") {
-		c.End = r.End
+		c.Length = r.End.Sub(r.Start)
 	}
 	return c
 }

@@ -146,6 +146,7 @@ func (g graph) describe(n *tree.Node, feeds int) {
 	note(n.Moved, "just moved")
 	note(n.Exposed, "no backup")
 	note(facts.Drained, "drained")
+	note(facts.Overloaded, "short of CPU")
 	note(len(n.Shares) > 0, count(len(n.Mains()), "main"))
 	note(feeds > 0, "feeds "+count(feeds, "host"))
 	note(n.State == stateOf(protocol.Healthy), "healthy")

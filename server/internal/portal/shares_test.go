@@ -38,10 +38,11 @@ func TestTheTreeShowsSharesAndThinning(t *testing.T) {
 	slow := l.host("slow", protocol.Narrow, south, 0)
 	l.Sessions[len(l.Sessions)-1].Quality.Thinning = protocol.ThinSlides
 	l.Streams[0].Thinned, l.Streams[0].Room = 1, 7
+	l.Nodes[0].Overloaded = true
 	l.show()
 
 	page := s.asAdmin("GET /stream?stream=physics", nil)
-	page.expect(t, http.StatusOK, "first 5/16", "north 8/16", "south 3/16", "gets slides", "Room for", "7 more", "south: dish, feeds 3 hosts")
+	page.expect(t, http.StatusOK, "first 5/16", "north 8/16", "south 3/16", "gets slides", "Room for", "7 more", "south: dish, feeds 3 hosts", "north: dish, short of CPU")
 	if got := strings.Count(page.body, `class="link share healthy" data-from`); got != 3 {
 		t.Errorf("%d shares are drawn beside the lines of the tree, want 3", got)
 	}
@@ -51,6 +52,7 @@ func TestTheTreeShowsSharesAndThinning(t *testing.T) {
 		}
 	}
 	s.asAdmin("GET "+nodePath(second), nil).expect(t, http.StatusOK, "5/16 of the stream")
+	s.asAdmin("GET "+nodePath(north), nil).expect(t, http.StatusOK, "Short of CPU")
 	s.asAdmin("GET "+nodePath(slow), nil).expect(t, http.StatusOK, "gets slides")
 }
 

@@ -231,7 +231,7 @@ func (b term) rehearsing() {
 	})
 	b.open("/events/1")
 	b.sees("Good: 147 of 150 classrooms")
-	b.row(schoolName(narrowLink), "Thinned", "still pictures")
+	b.row(schoolName(narrowLink), "Thinned", "too narrow for")
 	b.fits("event")
 	b.press("#stop")
 	b.sees("an admin stopped it")

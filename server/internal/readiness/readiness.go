@@ -86,6 +86,29 @@ type Event struct {
 	Dishes, Booked []Node
 	// LastResort is the capacity of the connected last resort, or 0.
 	LastResort protocol.Rate
+
+	// besides is the rate of the other streams that each node passes on meanwhile.
+	besides map[protocol.NodeID]protocol.Rate
+}
+
+// RunBeside takes in an event at the same time, and reports whether some node
+// is in both. Such a node divides its uplink between the streams by their rates.
+func (e *Event) RunBeside(other Event) (shared bool) {
+	theirs := map[protocol.NodeID]bool{}
+	for _, n := range slices.Concat(other.Dishes, other.Booked) {
+		theirs[n.ID] = true
+	}
+	if e.besides == nil {
+		e.besides = map[protocol.NodeID]protocol.Rate{}
+	}
+	for _, n := range slices.Concat(e.Dishes, e.Booked) {
+		if theirs[n.ID] {
+			delete(theirs, n.ID) // a dish may be booked too
+			e.besides[n.ID] += other.Rate
+			shared = true
+		}
+	}
+	return shared
 }
 
 // Estimate says how each booked node would fare if the event began now.
@@ -112,12 +135,12 @@ func Estimate(e Event) Forecast {
 	}
 	// The strongest go nearest to the dishes, as the overlay places them.
 	slices.SortStableFunc(waiting, func(a, b Node) int { return cmp.Compare(b.Capacity, a.Capacity) })
-	for before := -1; before != len(waiting); {
-		before = len(waiting)
-		waiting = slices.DeleteFunc(waiting, p.place)
-	}
-	for _, n := range waiting {
-		p.fallBack(n)
+	for waiting = p.placeAll(waiting); len(waiting) > 0; {
+		before := p.available
+		p.fallBack(waiting[0])
+		if waiting = waiting[1:]; p.available > before { // it passes on what the last resort brings
+			waiting = p.placeAll(waiting)
+		}
 	}
 	return p.forecast()
 }
@@ -134,7 +157,18 @@ type plan struct {
 	// relayers holds the kinds of network from which some node can send the stream.
 	relayers          map[nat.Type]bool
 	needed, available protocol.Rate
-	short             bool
+	// tunnelled is the uplink of nodes without UDP, which can feed only the last resort.
+	tunnelled protocol.Rate
+	short     bool
+}
+
+// placeAll returns the nodes that find no place, also once the others have added their uplinks.
+func (p *plan) placeAll(waiting []Node) []Node {
+	for before := -1; before != len(waiting); {
+		before = len(waiting)
+		waiting = slices.DeleteFunc(waiting, p.place)
+	}
+	return waiting
 }
 
 // place feeds a node from its own site or from the pool, if it can.
@@ -158,16 +192,21 @@ func (p *plan) fallBack(n Node) {
 	why := "its NAT and those of the relayers cannot be joined"
 	if !n.UDP {
 		why = "its network blocks UDP"
+	} else if len(p.relayers) == 0 {
+		why = "the dish's network blocks UDP"
 	}
 	switch {
 	case p.fedSites[n.Site]:
 		p.feed(n, Ready, "")
-	case p.reachable(n) || len(p.relayers) == 0 && p.available < p.cost:
+	case p.reachable(n) || len(p.relayers) == 0 && p.tunnelled < p.cost:
 		p.needed, p.short = p.needed+p.cost, true
 		p.judge(n, NoRoom, "the uplinks have no room left for it")
 	case p.LastResort >= p.cost:
 		p.LastResort -= p.cost
 		p.feed(n, LastResort, why+", so the server will carry its stream")
+		if !p.narrow(n) {
+			p.addUplink(n)
+		}
 	default:
 		p.judge(n, Unreachable, why+", and the last resort is off or full")
 	}
@@ -188,15 +227,19 @@ func (p *plan) addUplink(n Node) {
 	if n.MaxHosts > 0 {
 		capacity = min(capacity, protocol.Rate(n.MaxHosts)*p.cost)
 	}
+	if besides := p.besides[n.ID]; besides > 0 {
+		capacity = protocol.Rate(float64(capacity) * float64(p.Rate) / float64(p.Rate+besides))
+	}
 	unit := p.cost
 	if n.Shares {
 		unit = max(p.cost/protocol.Rate(protocol.WholeShare), 1)
 	}
-	if capacity -= capacity % unit; capacity > 0 {
+	capacity -= capacity % unit
+	if !n.UDP {
+		p.tunnelled += capacity
+	} else if capacity > 0 {
 		p.available += capacity
-		if n.UDP {
-			p.relayers[n.NAT] = true
-		}
+		p.relayers[n.NAT] = true
 	}
 }
 

@@ -50,6 +50,7 @@ func TestEstimate(t *testing.T) {
 		"hard NATs":              {node("z", 9, hard), []Node{node("a", 9, hard)}, 0, "a unreachable; 0 of 8, true"},
 		"by way of an easy NAT":  {node("z", 2, hard), []Node{node("a", 8, hard), node("b", 2)}, 0, "a ready, b ready; 4 of 12, true"},
 		"the last resort's room": {node("z", 9), []Node{node("a", 9, noUDP), node("b", 9, noUDP)}, 3e6, "b unreachable, a last-resort; 0 of 8, true"},
+		"a dish without UDP":     {node("z", 9, noUDP), []Node{node("a", 4), node("b", 0), node("c", 0)}, 3e6, "a last-resort, b ready, c ready; 4 of 4, true"},
 		"narrow links":           {node("z", 4), []Node{node("a", 9, narrow(2.1e6)), node("b", 0, narrow(8e6))}, 0, "a thinned, b ready; 4 of 4, true"},
 		"no room for headers":    {node("z", 1.9), []Node{node("a", 0)}, 0, "a no-room; 2 of 0, false"},
 		"a booked dish":          {node("z", 0), []Node{node("z", 0)}, 0, "z ready; 0 of 0, true"},

@@ -25,10 +25,14 @@ type List struct {
 
 // The headings of the columns, in lower case. Of two that could be the name, the earlier here wins.
 var (
-	nameHeadings = []string{
-		"school", "school name", "name of school", "schools", "scuola", "istituto", "école", "ecole", "établissement", "schule", "escuela", "colegio", "escola",
-		"classroom", "name", "nome", "nom", "nombre",
+	schoolWords = []string{
+		"school", "schools", "scuola", "scuole", "istituto", "école", "ecole", "écoles", "établissement", "etablissement", "schule", "schulen", "schulname",
+		"escuela", "escuelas", "colegio", "centro", "escola", "escolas", "classroom",
 	}
+	nameWords    = []string{"name", "nome", "denominazione", "nom", "nombre"}
+	nameHeadings = slices.Concat(schoolWords, nameWords)
+	// linkWords may stand between the two, as in "nom de l'école".
+	linkWords    = []string{"of", "the", "s", "della", "dell", "di", "de", "l", "der", "la", "del", "da"}
 	tagHeadings  = []string{"tags", "tag", "groups", "group", "gruppi", "gruppo", "groupes", "groupe", "gruppen", "gruppe", "grupos", "grupo"}
 	noteHeadings = []string{"note", "notes", "comment", "nota", "notas", "notiz"}
 )
@@ -118,11 +122,20 @@ func findHeadings(rows []row) int {
 	return at
 }
 
+// nameRank returns a heading's place in nameHeadings, or -1. "Name of the school" counts as "school".
+func nameRank(heading string) int {
+	words := slices.DeleteFunc(strings.Fields(heading), func(word string) bool { return slices.Contains(linkWords, word) })
+	if i := slices.IndexFunc(words, func(word string) bool { return slices.Contains(nameWords, word) }); i >= 0 && len(words) == 2 {
+		return slices.Index(schoolWords, words[1-i])
+	}
+	return slices.Index(nameHeadings, heading)
+}
+
 func columnsOf(headings row) columns {
 	c, rank := columns{name: -1, note: -1}, len(nameHeadings)
 	for column, cell := range headings.cells {
 		word := heading(cell)
-		if i := slices.Index(nameHeadings, word); i >= 0 && i < rank {
+		if i := nameRank(word); i >= 0 && i < rank {
 			c.name, rank = column, i
 		}
 		if slices.Contains(tagHeadings, strings.TrimRight(word, " 0123456789")) {
@@ -160,6 +173,9 @@ func (l *List) readHeaded(headings row, rows []row, above int) error {
 
 func (l *List) readBare(rows []row) error {
 	const advice = "give the list a first line of headings, such as school,tags,note"
+	if len(rows) > 0 && len(columnsOf(rows[0]).tags) > 0 {
+		return fmt.Errorf("line %d has headings, but none says where the names are: head that column \"school\"", rows[0].line)
+	}
 	paired := false
 	for _, r := range rows {
 		if r.width() > 2 {

@@ -20,14 +20,14 @@ type Sitting struct {
 }
 
 // attendanceColumns are in the order of attendanceFields.
-const attendanceColumns = `received watched thinned degraded offline no_signal no_room unreachable connecting outdated
+const attendanceColumns = `received watched thinned degraded broken offline no_signal no_room unreachable connecting outdated
 	thinning viewers packets repaired dish_lost socket_lost path_lost congestion_lost`
 
 // attendanceFields serve to read a record and to write it.
 func attendanceFields(r *attendance.Record) []any {
 	m, l := &r.Missed, &r.Lost
 	return []any{
-		micros{&r.Received}, micros{&r.Watched}, micros{&r.Thinned}, micros{&r.Degraded},
+		micros{&r.Received}, micros{&r.Watched}, micros{&r.Thinned}, micros{&r.Degraded}, micros{&r.Broken},
 		micros{&m.Offline}, micros{&m.NoSignal}, micros{&m.NoRoom}, micros{&m.Unreachable}, micros{&m.Connecting}, micros{&m.Outdated},
 		&r.Thinning, &r.Viewers, &r.Packets, &r.Repaired, &l.Dish, &l.Socket, &l.Path, &l.Congestion,
 	}

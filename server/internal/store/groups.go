@@ -86,39 +86,32 @@ func (s *Store) DeleteNode(ctx context.Context, by Actor, id protocol.NodeID) er
 type IssuedInvite struct {
 	Invite
 	Secret protocol.Secret
+	// Earlier is the valid invite that had its name already, or 0.
+	Earlier InviteID
 }
 
 // CreateNamedInvites stores invites, all or none. Where a valid invite has the
 // name already, it is returned without a secret or, with replace, revoked.
 func (s *Store) CreateNamedInvites(ctx context.Context, by Actor, invites []Invite, replace bool) ([]IssuedInvite, error) {
 	var issued []IssuedInvite
-	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
-		earlier, err := list(ctx, tx, scanInvite, selectInvites+"WHERE name <> '' AND revoked = 0 ORDER BY id")
-		if err != nil {
+	err := s.write(ctx, func(ctx context.Context, tx *sql.Tx) (err error) {
+		if issued, err = planInvites(ctx, tx, invites, replace); err != nil {
 			return err
 		}
-		byName := map[string]Invite{}
-		for _, invite := range earlier {
-			if invite.State(now()) != InviteExpired {
-				byName[nameKey(invite.Name)] = invite
-			}
-		}
-		for _, invite := range invites {
-			old, exists := byName[nameKey(invite.Name)]
-			if exists && !replace {
-				issued = append(issued, IssuedInvite{Invite: old})
+		for i := range issued {
+			one := &issued[i]
+			if one.ID != 0 {
 				continue
 			}
-			if exists {
-				if err := revokeInvite(ctx, tx, by, old.ID); err != nil {
+			if one.Earlier != 0 {
+				if err := revokeInvite(ctx, tx, by, one.Earlier); err != nil {
 					return err
 				}
 			}
-			made := IssuedInvite{invite, newSecret()}
-			if err := addInvite(ctx, tx, by, &made.Invite, made.Secret); err != nil {
+			one.Secret = newSecret()
+			if err := addInvite(ctx, tx, by, &one.Invite, one.Secret); err != nil {
 				return err
 			}
-			issued = append(issued, made)
 		}
 		return nil
 	})
@@ -126,6 +119,34 @@ func (s *Store) CreateNamedInvites(ctx context.Context, by Actor, invites []Invi
 		return nil, err
 	}
 	return issued, nil
+}
+
+// PlanNamedInvites returns what CreateNamedInvites would, but the new invites have no ID and no secret.
+func (s *Store) PlanNamedInvites(ctx context.Context, invites []Invite, replace bool) ([]IssuedInvite, error) {
+	planned, err := planInvites(ctx, s.reader, invites, replace)
+	return planned, s.explain(err)
+}
+
+func planInvites(ctx context.Context, q querier, invites []Invite, replace bool) ([]IssuedInvite, error) {
+	earlier, err := list(ctx, q, scanInvite, selectInvites+"WHERE name <> '' AND revoked = 0 ORDER BY id")
+	if err != nil {
+		return nil, err
+	}
+	byName := map[string]Invite{}
+	for _, invite := range earlier {
+		if invite.State(now()) != InviteExpired {
+			byName[nameKey(invite.Name)] = invite
+		}
+	}
+	planned := make([]IssuedInvite, len(invites))
+	for i, invite := range invites {
+		old, exists := byName[nameKey(invite.Name)]
+		if exists && !replace {
+			invite = old
+		}
+		planned[i] = IssuedInvite{Invite: invite, Earlier: old.ID}
+	}
+	return planned, nil
 }
 
 // Domains returns the nodes that have each DNS suffix in their footprint.

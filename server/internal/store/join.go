@@ -24,8 +24,9 @@ const updatePatience = time.Second
 //
 // A known cookie names its node, and needs no write. Otherwise the secret is
 // traded for a new node, and its cookie is returned. With both, the node takes
-// the invite's rights if they are wider than its own. The same secret with the
-// same unknown cookie is traded once, and gets the same answer ever after.
+// the invite if that widens its rights, or keeps them and brings a name or tags.
+// The same secret with the same unknown cookie is traded once, and gets the same
+// answer ever after.
 //
 // A refusal is ErrBadSecret, ErrBadCookie, ErrRevoked or ErrForbidden, and its
 // text is meant for the peer. After any other error the peer should try again.
@@ -183,7 +184,7 @@ func (s *Store) rejoin(ctx context.Context, node Node, hello protocol.Hello) (No
 			return Node{}, s.explain(err)
 		}
 		node.behind = err != nil && !errors.Is(err, ErrBadSecret) && !errors.Is(err, ErrForbidden)
-		widen = err == nil && (!allowed || widens(invite, node))
+		widen = err == nil && (!allowed || widens(invite, node) || labels(invite, node))
 	}
 	if !allowed && !widen {
 		return Node{}, forbidden(node.Role, hello.Role)
@@ -227,6 +228,13 @@ func widens(invite Invite, n Node) bool {
 	return slices.ContainsFunc(invite.Streams, func(s protocol.StreamName) bool { return !n.Allows(s) })
 }
 
+// labels reports whether an invite that is new to a node names or tags it, and takes none of its rights away.
+func labels(invite Invite, n Node) bool {
+	keepsStreams := len(invite.Streams) == 0 ||
+		len(n.Streams) > 0 && !slices.ContainsFunc(n.Streams, func(s protocol.StreamName) bool { return !slices.Contains(invite.Streams, s) })
+	return invite.ID != n.Invite && (invite.Name != "" || len(invite.Tags) > 0) && covers(invite.Role, n.Role) && keepsStreams
+}
+
 func updateOnJoin(ctx context.Context, tx *sql.Tx, id protocol.NodeID, hello protocol.Hello, widen bool) (Node, error) {
 	n, err := nodeByID(ctx, tx, id)
 	if err != nil {
@@ -234,6 +242,10 @@ func updateOnJoin(ctx context.Context, tx *sql.Tx, id protocol.NodeID, hello pro
 	}
 	if n.Revoked {
 		return n, errNodeRevoked
+	}
+	wish := ""
+	if n.wishes(hello.Name) {
+		wish = hello.Name
 	}
 	if widen {
 		// Role and streams are replaced together: mixing two invites could let
@@ -244,6 +256,9 @@ func updateOnJoin(ctx context.Context, tx *sql.Tx, id protocol.NodeID, hello pro
 		}
 		n.Role, n.Streams, n.Invite = invite.Role, invite.Streams, invite.ID
 		n.Tags = mergeTags(n.Tags, invite.Tags)
+		if invite.Name != "" {
+			wish, n.named = invite.Name, true
+		}
 		if err := rebook(ctx, tx); err != nil {
 			return n, err
 		}
@@ -252,9 +267,9 @@ func updateOnJoin(ctx context.Context, tx *sql.Tx, id protocol.NodeID, hello pro
 			return n, err
 		}
 	}
-	if n.wishes(hello.Name) {
+	if wish != "" {
 		old := n.Name
-		n.wish = hello.Name
+		n.wish = wish
 		if n.Name, err = freeName(ctx, tx, n); err != nil {
 			return n, err
 		}

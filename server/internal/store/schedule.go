@@ -28,6 +28,8 @@ type Scheduled struct {
 	Repeat string     `json:"repeat,omitempty"`
 	// Zone is the time zone in which it was scheduled, if one was named.
 	Zone string `json:"zone,omitempty"`
+	// Cancelled is set only for one that is kept for its attendance.
+	Cancelled bool `json:"cancelled,omitempty"`
 	// Revision counts its changes.
 	Revision int `json:"-"`
 }
@@ -76,9 +78,12 @@ func (s *Store) Upcoming(ctx context.Context, from, to time.Time) ([]Scheduled, 
 	return events, s.explain(err)
 }
 
-// PastEvents returns the events that were over at a time, the latest first and without their Hosts.
+// attended holds for an event of which attendance was taken.
+const attended = "EXISTS (SELECT 1 FROM attendance a WHERE a.event_id = e.id AND a.rehearsal_id = 0)"
+
+// PastEvents returns the events that were over at a time, or were cancelled while they ran, the latest first and without their Hosts.
 func (s *Store) PastEvents(ctx context.Context, now time.Time) ([]Scheduled, error) {
-	events, err := eventsWhere(ctx, s.reader, "ends_at <= $1", now.UnixMilli())
+	events, err := anyEventsWhere(ctx, s.reader, "CASE cancelled WHEN 0 THEN ends_at <= $1 ELSE "+attended+" END", now.UnixMilli())
 	slices.Reverse(events)
 	return events, s.explain(err)
 }
@@ -87,6 +92,18 @@ func (s *Store) PastEvents(ctx context.Context, now time.Time) ([]Scheduled, err
 func (s *Store) Event(ctx context.Context, id ScheduleID) (Scheduled, error) {
 	event, err := eventByID(ctx, s.reader, id)
 	return event, s.explain(err)
+}
+
+// ReportedEvent is Event, but also finds one that was cancelled while it ran.
+func (s *Store) ReportedEvent(ctx context.Context, id ScheduleID) (Scheduled, error) {
+	events, err := anyEventsWhere(ctx, s.reader, "e.id = $1 AND cancelled = 1 AND "+attended, id)
+	if err != nil {
+		return Scheduled{}, s.explain(err)
+	}
+	if len(events) > 0 {
+		return events[0], nil
+	}
+	return s.Event(ctx, id)
 }
 
 // Series returns the events of a series, the earliest first and without their Hosts.
@@ -108,13 +125,17 @@ func eventByID(ctx context.Context, q querier, id ScheduleID) (Scheduled, error)
 
 // eventsWhere returns the events that meet a condition and were not cancelled, the earliest first.
 func eventsWhere(ctx context.Context, q querier, condition string, args ...any) ([]Scheduled, error) {
+	return anyEventsWhere(ctx, q, "cancelled = 0 AND "+condition, args...)
+}
+
+func anyEventsWhere(ctx context.Context, q querier, condition string, args ...any) ([]Scheduled, error) {
 	return list(ctx, q, func(row scanner) (e Scheduled, err error) {
 		e.Hosts = []BookedHost{}
 		err = row.Scan(&e.ID, &e.Title, &e.Description, &e.Stream, stamp{&e.Start}, stamp{&e.End},
-			asJSON(&e.Tags), &e.Everyone, &e.Series, &e.Repeat, &e.Zone, &e.Revision)
+			asJSON(&e.Tags), &e.Everyone, &e.Series, &e.Repeat, &e.Zone, &e.Cancelled, &e.Revision)
 		return e, err
-	}, `SELECT id, title, description, stream, starts_at, ends_at, tags, everyone, coalesce(series, 0), rule, zone, revision
-		FROM schedule e WHERE cancelled = 0 AND `+condition+" ORDER BY starts_at, id", args...)
+	}, `SELECT id, title, description, stream, starts_at, ends_at, tags, everyone, coalesce(series, 0), rule, zone, cancelled, revision
+		FROM schedule e WHERE `+condition+" ORDER BY starts_at, id", args...)
 }
 
 func eventsWithHosts(ctx context.Context, q querier, condition string, args ...any) ([]Scheduled, error) {

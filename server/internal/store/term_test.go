@@ -129,3 +129,34 @@ func TestEachServerHasOneLastResort(t *testing.T) {
 		}
 	})
 }
+
+func TestANodeThatHasJoinedTakesANamedInviteOnce(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *Store, _ Options) {
+		n, cookie := join(t, s, protocol.Hello{Secret: invite(t, s, Invite{Role: protocol.RoleHost}), Name: "pc-17"})
+		rejoin := func(secret protocol.Secret, want string) {
+			t.Helper()
+			join(t, s, protocol.Hello{Cookie: cookie, Secret: secret, Name: "pc-17", Role: protocol.RoleHost})
+			expect(t, s, "SELECT name, tags, streams, invite FROM v_nodes", want)
+		}
+		rejoin(invite(t, s, Invite{Role: protocol.RoleHost, Name: "Narrower", Streams: []protocol.StreamName{"art"}}), "pc-17|NULL|NULL|1")
+		named := invite(t, s, Invite{Role: protocol.RoleHost, Name: "Hill School", Tags: []Tag{"north"}})
+		rejoin(named, `Hill School|["north"]|NULL|3`)
+		ok(t, s.TagNodes(t.Context(), tester, []protocol.NodeID{n.ID}, func([]Tag) ([]Tag, error) { return nil, nil }))
+		ok(t, s.RenameNode(t.Context(), tester, n.ID, "Hill"))
+		rejoin(named, "Hill|NULL|NULL|3")
+	})
+}
+
+func TestACancelledEventIsPastOnlyIfItWasAttended(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *Store, _ Options) {
+		joinAll(t, s, "room")
+		for _, stream := range []protocol.StreamName{"attended", "rehearsed"} {
+			id := must(s.ScheduleEvent(t.Context(), tester, Scheduled{Stream: stream, Start: sampleNow, End: sampleNow.Add(time.Hour)}))
+			ok(t, s.SaveAttendance(t.Context(), Sitting{id, RehearsalID(id - 1)}, 0, []attendance.Record{{Node: 1}}))
+			ok(t, s.CancelEvent(t.Context(), tester, id))
+		}
+		if past := must(s.PastEvents(t.Context(), sampleNow)); len(past) != 1 || past[0].Stream != "attended" || !must(s.ReportedEvent(t.Context(), 1)).Cancelled {
+			t.Errorf("the past events are %+v", past)
+		}
+	})
+}

@@ -68,6 +68,7 @@ CREATE TABLE attendance (
     watched         BIGINT NOT NULL,
     thinned         BIGINT NOT NULL,
     degraded        BIGINT NOT NULL,
+    broken          BIGINT NOT NULL,
     offline         BIGINT NOT NULL,
     no_signal       BIGINT NOT NULL,
     no_room         BIGINT NOT NULL,
