@@ -71,6 +71,14 @@ func TestARunningPeerShowsItsSharesAndThinning(t *testing.T) {
 	}
 }
 
+// Netcheck's own flags mean nothing to a peer that runs.
+func TestARunningPeerIsToBeGivenTheFlagItself(t *testing.T) {
+	r := New(Measurements{Reach: behind(protocol.AddressAndPortDependent, protocol.AddressAndPortDependent), Running: &Running{}})
+	if !strings.HasSuffix(r.Advice[0], "start the peer again with that flag.") {
+		t.Errorf("the advice is %q", r.Advice)
+	}
+}
+
 func TestJSON(t *testing.T) {
 	reach := behind(protocol.EndpointIndependent, "")
 	data, err := json.Marshal(New(Measurements{Reach: reach, Uplink: 8e6, RTT: 40250 * time.Microsecond}))

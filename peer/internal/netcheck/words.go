@@ -33,7 +33,8 @@ func advise(r Report, m Measurements) []string {
 	if mappable := r.NAT && m.MappingTrouble == "" && slices.ContainsFunc(r.Links, func(l Link) bool { return l.Way != Direct }); r.NATHops > 1 {
 		add(mappable, "--map-ports would not help, since the outermost NAT is not this network's router.")
 	} else {
-		add(mappable, "--map-ports would make every link direct, if the router allows PCP, NAT-PMP or UPnP. To try it, give netcheck that flag.")
+		add(mappable, "--map-ports would make every link direct, if the router allows PCP, NAT-PMP or UPnP. To try it, "+
+			choose(r.Running == nil, "give netcheck that flag.", "start the peer again with that flag."))
 	}
 	add(varies, "The NAT takes a new port for every destination, which makes other sites hard to reach. "+
 		"Set the router to keep ports (\"static port\" or \"consistent NAT\"), "+

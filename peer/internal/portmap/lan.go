@@ -11,18 +11,25 @@ import (
 	"charms/internal/when"
 )
 
-// A request is sent tries times, with a wait that doubles from firstWait, as in
-// RFC 6886. The router is one hop away, so a few tries show whether it will answer.
-const tries, firstWait = 3, 250 * time.Millisecond
+const (
+	// A request is sent tries times, with a wait that doubles from firstWait, as in
+	// RFC 6886. The router is one hop away, so a few tries show whether it will answer.
+	tries, firstWait = 4, 250 * time.Millisecond
+	// A router that has been slow to answer gets up to slowestWait for the first try.
+	// It rewrites its firewall for each copy of a request, so repeats slow it further.
+	slowestWait = 2 * time.Second
+)
 
 // lan is the network between this machine and its router.
 type lan struct {
 	network netio.Network
 	Route
+	// took is how long the router's last answer took.
+	took time.Duration
 }
 
 // ask sends the requests until the gateway answers with something that suits, and returns that.
-func (l lan) ask(ctx context.Context, suits func(answer []byte) bool, requests ...netio.Datagram) ([]byte, error) {
+func (l *lan) ask(ctx context.Context, suits func(answer []byte) bool, requests ...netio.Datagram) ([]byte, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -34,11 +41,12 @@ func (l lan) ask(ctx context.Context, suits func(answer []byte) bool, requests .
 	defer sender.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	began, wait := time.Now(), min(max(firstWait, 2*l.took), slowestWait)
 	sender.Go(func() {
 		defer conn.Close()
 		for try := range tries {
 			_ = conn.WriteBatch(requests) // a request that cannot be sent is not answered
-			if when.Sleep(ctx, firstWait<<try) != nil {
+			if when.Sleep(ctx, wait<<try) != nil {
 				return
 			}
 		}
@@ -50,6 +58,7 @@ func (l lan) ask(ctx context.Context, suits func(answer []byte) bool, requests .
 		}
 		for _, d := range batch {
 			if d.Addr.Addr() == l.Gateway && suits(d.Data) {
+				l.took = time.Since(began)
 				return bytes.Clone(d.Data), nil
 			}
 		}

@@ -37,7 +37,7 @@ func granted(result uint16, external uint16, seconds uint32) (grant, error) {
 	return grant{external: external, lasts: time.Duration(seconds) * time.Second}, nil
 }
 
-func (l lan) toPCP(request []byte) netio.Datagram {
+func (l *lan) toPCP(request []byte) netio.Datagram {
 	return netio.Datagram{Data: request, Addr: netip.AddrPortFrom(l.Gateway, pcpPort)}
 }
 
@@ -47,11 +47,11 @@ func (l lan) toPCP(request []byte) netio.Datagram {
 //	request  version, op, -,      lifetime, client, nonce, protocol, internal, external, external address
 //	answer   version, op, result, lifetime, epoch,  and the same
 type pcp struct {
-	lan
+	*lan
 	nonce [12]byte
 }
 
-func newPCP(l lan) pcp {
+func newPCP(l *lan) pcp {
 	p := pcp{lan: l}
 	_, _ = rand.Read(p.nonce[:]) // never fails
 	return p
@@ -90,7 +90,7 @@ func (p pcp) request(ctx context.Context, internal, wish uint16, lifetime time.D
 //
 //	request  0(8) op(8) -(16)      internal(16) external(16) lifetime(32)
 //	answer   0(8) op(8) result(16) epoch(32) internal(16) external(16) lifetime(32)
-type natPMP struct{ lan }
+type natPMP struct{ *lan }
 
 func (natPMP) name() string { return "NAT-PMP" }
 

@@ -29,8 +29,9 @@ const (
 	renewEvery, soonestRenewal = 2 * time.Minute, 5 * time.Second
 	// Tries after a failure start soon, for a router that is still starting.
 	firstRetry, longestRetry = 15 * time.Second, 10 * time.Minute
-	// releaseWithin is how long a program that stops waits for the router.
-	releaseWithin = time.Second
+	// releaseWithin is how long a program that stops waits for the router, which
+	// may take most of a second for each port.
+	releaseWithin = 5 * time.Second
 )
 
 var errSilent = errors.New("no answer")
@@ -94,7 +95,7 @@ func find(ctx context.Context, config Config) (*holding, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot find the router: %w", err)
 	}
-	lan := lan{config.Network, route}
+	lan := &lan{network: config.Network, Route: route}
 	var causes []string
 	for _, r := range []router{newPCP(lan), natPMP{lan}, &upnp{lan: lan}} {
 		h := &holding{router: r, internal: config.Ports}

@@ -139,3 +139,43 @@ func TestARouterThatPointsToAnotherMachineIsNotFollowed(t *testing.T) {
 		}
 	})
 }
+
+func TestASlowRouterIsWaitedForAndNotFlooded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		site := simnet.New(1).Site(simnet.SiteConfig{NAT: simnet.Symmetric})
+		machine, router := site.Machine(), site.Machine()
+		conn, err := router.ListenUDP(netip.AddrPortFrom(router.Addr(), pcpPort), netio.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		mapped := map[uint16]bool{}
+		var serving sync.WaitGroup
+		serving.Go(func() {
+			for batch, err := conn.ReadBatch(); err == nil; batch, err = conn.ReadBatch() {
+				for _, d := range batch {
+					time.Sleep(700 * time.Millisecond)
+					answer := slices.Clone(d.Data) // PCP's repeats the request
+					answer[1] = opMapped
+					if port := be.Uint16(answer[40:]); be.Uint32(answer[4:]) > 0 {
+						mapped[port] = true
+					} else {
+						delete(mapped, port)
+					}
+					_ = conn.WriteBatch([]netio.Datagram{{Data: answer, Addr: d.Addr}})
+				}
+			}
+		})
+		ctx, stop := context.WithCancel(t.Context())
+		ports := []uint16{5000, 5001, 5002, 5003, 5004}
+		route := func() (Route, error) { return Route{Local: machine.Addr(), Gateway: router.Addr()}, nil }
+		Keep(ctx, Config{Network: machine, Route: route, Ports: ports}, func(m Mapping) {
+			if stop(); m.Protocol != "PCP" || !slices.Equal(m.External, ports) {
+				t.Errorf("got %+v", m)
+			}
+		})
+		_ = conn.Close()
+		if serving.Wait(); len(mapped) > 0 {
+			t.Errorf("%v are still mapped", mapped)
+		}
+	})
+}

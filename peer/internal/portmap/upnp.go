@@ -51,7 +51,7 @@ func (e upnpError) Error() string { return fmt.Sprintf("refused with code %d", i
 
 // upnp speaks to an Internet Gateway Device.
 type upnp struct {
-	lan
+	*lan
 	// services are those still worth asking. A router lists one for each kind of line that it could have.
 	services []service
 	// permanent is set for a router that knows no leases.
