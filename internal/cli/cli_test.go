@@ -88,6 +88,14 @@ func TestPrecedence(t *testing.T) {
 	expect(t, 0, "{flag 0 1s false [d] [::2]}", "show", "--name", "flag", "--source", "d", "--ip", "::2")
 }
 
+func TestANameThatLooksLikeANumberStaysAsTyped(t *testing.T) {
+	path := home(t)
+	write(t, path, "uplink = 2.5e6 # 1.0\n[show]\nname = 1.10\nsource = ['/1.1', 2.20, 3e2]")
+	dir := filepath.Dir(path)
+	expect(t, 0, "{1.10 2500000 1s false [", "show")
+	expect(t, 0, filepath.Join(dir, "2.20")+" "+filepath.Join(dir, "3e2")+"]", "show")
+}
+
 func TestAHomeThatIsNoFolder(t *testing.T) {
 	home(t)
 	t.Setenv("XDG_CONFIG_HOME", os.DevNull)

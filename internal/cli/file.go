@@ -151,7 +151,8 @@ func (f *file) addValue(value any, at place, key string) error {
 	if earlier, ok := f.entries[at]; ok {
 		return fmt.Errorf("%q and %q set the same flag: remove one", earlier.key, key)
 	}
-	values, err := textsOf(value)
+	flags := flagsUnder(at.command)
+	values, err := textsOf(value, flags[slices.IndexFunc(flags, func(flag *kong.Flag) bool { return flag.Name == at.flag })])
 	if err != nil {
 		return fmt.Errorf("%s: %w", key, err)
 	}

@@ -68,7 +68,7 @@ func variableOf(flag *kong.Flag) string {
 // splitVariable reads one value or, for a flag that repeats, a list as in the file.
 func splitVariable(flag *kong.Flag, text string) []string {
 	if flag.IsSlice() && strings.HasPrefix(text, "[") {
-		if values, ok := parseList(text); ok {
+		if values, ok := parseList(text, flag); ok {
 			return values
 		}
 	}

@@ -4,13 +4,16 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"reflect"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
 
+	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
 
 	"charms/internal/textfile"
 )
@@ -28,8 +31,15 @@ var (
 	fence = regexp.MustCompile("(?m)^```[A-Za-z]*$")
 )
 
-// parseTOML reads a file as any editor saves it. Its errors never repeat a
-// value, which may be a secret.
+// decimal is a number that was written with a point or an exponent. As a name it
+// must stay as typed: room 1.10 is not room 1.1.
+type decimal struct {
+	number float64
+	typed  string
+}
+
+// parseTOML reads a file as any editor saves it, with a decimal for each float.
+// Its errors never repeat a value, which may be a secret.
 func parseTOML(data []byte) (map[string]any, error) {
 	if len(data) > maxFile {
 		return nil, errors.New("it is far too large for a file of flags")
@@ -53,7 +63,53 @@ func parseTOML(data []byte) (map[string]any, error) {
 		row, _ := syntax.Position()
 		return nil, fmt.Errorf("line %d: %s", row, explainLine(lines[min(max(row, 1), len(lines))-1], syntax))
 	}
+	if err != nil {
+		return nil, err
+	}
+	var typed map[string]any
+	err = toml.Unmarshal(quoteFloats([]byte(text)), &typed)
+	withDecimals(table, typed)
 	return table, err
+}
+
+// quoteFloats returns a sound document with a string in the place of each float.
+func quoteFloats(document []byte) (quoted []byte) {
+	var copied uint32
+	var visit func(*unstable.Node)
+	visit = func(node *unstable.Node) {
+		if node.Kind == unstable.Float {
+			quoted = fmt.Appendf(quoted, "%s'%s'", document[copied:node.Raw.Offset], node.Data)
+			copied = node.Raw.Offset + node.Raw.Length
+		}
+		for children := node.Children(); children.Next(); {
+			visit(children.Node())
+		}
+	}
+	var parser unstable.Parser
+	for parser.Reset(document); parser.NextExpression(); {
+		visit(parser.Expression())
+	}
+	return append(quoted, document[copied:]...)
+}
+
+// withDecimals replaces the floats in a value, given its twin from quoteFloats.
+func withDecimals(value, twin any) any {
+	switch value := value.(type) {
+	case float64:
+		typed, _ := twin.(string)
+		return decimal{value, typed}
+	case []any:
+		twins, _ := twin.([]any)
+		for i := range min(len(value), len(twins)) {
+			value[i] = withDecimals(value[i], twins[i])
+		}
+	case map[string]any:
+		twins, _ := twin.(map[string]any)
+		for key := range value {
+			value[key] = withDecimals(value[key], twins[key])
+		}
+	}
+	return value
 }
 
 // legacyLine returns the first line, comments aside, whose code page can only be guessed, or 0.
@@ -90,7 +146,7 @@ func explainLine(line string, err error) string {
 }
 
 // textsOf returns a TOML value, or each item of a list, as it would be typed after a flag.
-func textsOf(value any) ([]string, error) {
+func textsOf(value any, flag *kong.Flag) ([]string, error) {
 	switch value := value.(type) {
 	case string:
 		if strings.ContainsAny(value, "\b\f\x1b") {
@@ -99,14 +155,17 @@ func textsOf(value any) ([]string, error) {
 		return []string{value}, nil
 	case bool, int64, toml.LocalDate, toml.LocalTime, toml.LocalDateTime:
 		return []string{fmt.Sprint(value)}, nil
-	case float64:
-		return []string{strconv.FormatFloat(value, 'f', -1, 64)}, nil
+	case decimal:
+		if takesText(flag) {
+			return []string{value.typed}, nil
+		}
+		return []string{strconv.FormatFloat(value.number, 'f', -1, 64)}, nil
 	case time.Time:
 		return []string{value.Format(time.RFC3339)}, nil
 	case []any:
 		var all []string
 		for _, item := range value {
-			texts, err := textsOf(item)
+			texts, err := textsOf(item, flag)
 			if err != nil {
 				return nil, err
 			}
@@ -117,12 +176,20 @@ func textsOf(value any) ([]string, error) {
 	return nil, errors.New(`expected text, a number, true, false, or a list such as ["a", "b"]`)
 }
 
-// parseList reads a list written as in a file.
-func parseList(text string) ([]string, bool) {
+func takesText(flag *kong.Flag) bool {
+	target := flag.Target.Type()
+	for target.Kind() == reflect.Slice || target.Kind() == reflect.Pointer {
+		target = target.Elem()
+	}
+	return target.Kind() == reflect.String
+}
+
+// parseList reads a flag's list, written as in a file.
+func parseList(text string, flag *kong.Flag) ([]string, bool) {
 	table, err := parseTOML([]byte("list = " + text))
 	if err != nil {
 		return nil, false
 	}
-	values, err := textsOf(table["list"])
+	values, err := textsOf(table["list"], flag)
 	return values, err == nil
 }
