@@ -15,6 +15,9 @@
 // policer. The package opens no socket. Inside a link that is authenticated
 // already, a Receiver answers; on an open port a Server does, and only to the
 // holders of its tickets.
+//
+// What a release has exported here keeps working in every later one. Structs
+// may gain fields, so name the fields in a literal.
 package bwprobe
 
 import (

@@ -5,6 +5,9 @@
 // Nothing here touches a socket or a clock, and nothing is safe for concurrent
 // use but Server. The caller passes in datagrams and the time, and is handed
 // what to send.
+//
+// What a release has exported here keeps working in every later one. Structs
+// may gain fields, so name the fields in a literal.
 package nat
 
 import (

@@ -48,7 +48,7 @@ func (t Track) check() error {
 	switch {
 	case !slices.Contains(trackKinds, t.Kind):
 		return fmt.Errorf("the kind %.40q is none of %s", t.Kind, strings.Join(trackKinds, ", "))
-	case t.Language != "" && !IsLanguage(t.Language):
+	case len(t.Language) > maxEncoding || strings.ContainsFunc(t.Language, notInToken):
 		return fmt.Errorf("%.40q is not a language tag", t.Language)
 	case t.Bare && len(t.Formats) > 0:
 		return errors.New("bare MPEG-TS cannot have RTP payload types")
@@ -80,11 +80,6 @@ func (f Format) check() error {
 		return fmt.Errorf("%d channels are out of range", f.Channels)
 	}
 	return checkText("format parameter list", f.Params, maxParams)
-}
-
-// IsLanguage reports whether a text can be a Track's Language.
-func IsLanguage(tag string) bool {
-	return tag != "" && len(tag) <= maxEncoding && !strings.ContainsFunc(tag, notInToken)
 }
 
 // notInToken follows the token rule of SDP's grammar.

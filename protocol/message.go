@@ -10,6 +10,10 @@
 //	</Message>
 //
 // Unknown elements and attributes are skipped, so that versions can mix.
+//
+// What a release has exported here keeps working in every later one, as do its
+// messages. Structs may gain fields, so name the fields in a literal. There may
+// also be new messages and new constants, so give a switch a default.
 package protocol
 
 import (

@@ -1,5 +1,9 @@
 // Package server runs a CHARMS server: it admits nodes, decides who feeds
 // whom, answers STUN and uplink probes, and serves the portal.
+//
+// What a release has exported here keeps working in every later one. Structs
+// may gain fields, so name the fields in a literal. A Network field is for this
+// module's tests: leave it nil.
 package server
 
 import (

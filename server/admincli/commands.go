@@ -1,5 +1,8 @@
 // Package admincli holds the subcommands with which charms-server is
 // administered. They work on the database, whether a server is running or not.
+//
+// The commands, their flags and their JSON keep working in every later release,
+// which may add more. The fields of Commands are exported for kong alone.
 package admincli
 
 import (

@@ -82,6 +82,8 @@ func safeEncoding(name string) bool {
 	return len(name) <= maxEncoding && madeOf(name, "-_.+")
 }
 
+func safeLanguage(tag string) bool { return len(tag) <= maxEncoding && madeOf(tag, "-_") }
+
 // madeOf reports whether s holds only ASCII letters, digits and marks, and is not empty.
 func madeOf(s, marks string) bool {
 	return s != "" && !strings.ContainsFunc(s, func(r rune) bool {

@@ -42,7 +42,7 @@ func parseMediaLine(l line) (mediaLine, error) {
 func (m mediaLine) track(s, strays section) (protocol.Track, error) {
 	track := protocol.Track{Kind: Kind(m.media)}
 	for _, tag := range s.attributes("lang") {
-		if track.Language == "" && protocol.IsLanguage(tag) {
+		if track.Language == "" && safeLanguage(tag) {
 			track.Language = tag
 		}
 	}

@@ -44,7 +44,7 @@ func appendTrack(out []byte, track protocol.Track, port int) []byte {
 		out = fmt.Appendf(out, " %d", f.PayloadType)
 	}
 	out = append(out, "\r\n"...)
-	if protocol.IsLanguage(track.Language) {
+	if safeLanguage(track.Language) {
 		out = fmt.Appendf(out, "a=lang:%s\r\n", track.Language)
 	}
 	for _, f := range formats {
