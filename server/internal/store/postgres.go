@@ -25,10 +25,15 @@ const (
 // connectTimeout bounds an attempt to reach PostgreSQL, unless the URL does.
 const connectTimeout = 3 * time.Second
 
+var errURL = errors.New("the database URL cannot be read: write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of : / ? # @ % in the password percent-encoded")
+
 func postgresConfig(url string) (*pgx.ConnConfig, error) {
 	config, err := pgx.ParseConfig(url)
 	if err != nil {
 		return nil, configError(err)
+	}
+	if splitsPassword(config) {
+		return nil, errURL
 	}
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = connectTimeout
@@ -50,7 +55,15 @@ func configError(err error) error {
 			return fmt.Errorf("the database's settings cannot be used: %s: check the parameters of --db, and any PG… variables", reason)
 		}
 	}
-	return errors.New("the database URL cannot be read: write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of : / ? # @ % in the password percent-encoded")
+	return errURL
+}
+
+// splitsPassword reports whether an @ or a / in the password was taken for its
+// end. The rest of it is then in the names of the host or the database, which are logged.
+func splitsPassword(config *pgx.ConnConfig) bool {
+	_, afterAt, _ := strings.Cut(config.Database, "@")
+	network, _ := pgconn.NetworkAddress(config.Host, config.Port)
+	return network == "tcp" && strings.Contains(config.Host, "@") || strings.Contains(afterAt, "/")
 }
 
 // withSettings returns a config whose sessions have the settings and those of

@@ -17,6 +17,9 @@ func TestConfigErrorsNameTheirCauseAndNoPassword(t *testing.T) {
 		"postgres://u:hunter2@127.0.0.1/db?connect_timeout=soon":                         "connect_timeout",
 		"postgres://u@127.0.0.1/db?password=hunter2&target_session_attrs=best":           "target_session_attrs",
 		"postgres://u:hunter2%zz@127.0.0.1/db":                                           "percent-encoded",
+		"postgres://u:x@hunter2@127.0.0.1/db":                                            "percent-encoded",
+		"postgres://u:x@hunter2/y@127.0.0.1/db":                                          "percent-encoded",
+		"postgres://u:12/hunter2@127.0.0.1/db":                                           "percent-encoded",
 		"postgres://u:hunter2/x@127.0.0.1/db":                                            "percent-encoded",
 	} {
 		if _, err := postgresConfig(url); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter") {
