@@ -2,6 +2,8 @@ package integration
 
 import (
 	"net/netip"
+	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -45,4 +47,29 @@ func TestReachByAPortSearchFromBehindAProxyElsewhere(t *testing.T) {
 	sink := rig.Viewer(room.Machine, "--no-relay", "--proxy", proxy)
 	rig.awaitPath("room", protocol.PathSearched, false)
 	rig.plays(sink)
+}
+
+func TestABandwidthServerIsKnownByItsUDPAddresses(t *testing.T) {
+	t.Parallel()
+	for _, way := range []string{"IPv6", "a proxy"} {
+		t.Run(way, func(t *testing.T) {
+			rig := newReachRig(t, netns.SiteConfig{IPv6: true})
+			wide, room := rig.site("wide", netns.SiteConfig{IPv6: true}), rig.site("room", netns.SiteConfig{NAT: simnet.PortRestricted})
+			flags := []string{"probe", "--join", rig.Invite("probe"), "--state", filepath.Join(rig.Dir, "wide"), "--name", "wide"}
+			if way == "IPv6" {
+				wide.Nft("web", `chain c { type filter hook output priority 0; meta nfproto ipv4 tcp dport 7443 drop; }`)
+			} else {
+				district := rig.site("district", netns.SiteConfig{})
+				flags = append(flags, "--proxy", serveConnectProxy(t, district.Namespace, netip.AddrPortFrom(district.Addr, 3128)))
+			}
+			wide.Start(netns.Program(t, "charms-server"), flags...)
+			rig.Until(time.Minute, "bandwidth server", func() bool { return len(rig.Query("SELECT name FROM v_nodes WHERE name = 'wide' AND udp")) > 0 })
+
+			probes := wide.Watch(room)
+			report := room.Run(netns.Program(t, "charms-peer"), "netcheck", "--json", "--max-probe-rate", "1M", "--join", rig.Invite("host"), "--state", filepath.Join(rig.Dir, "room"))
+			if strings.Contains(report, `"uplink_bps": 0`) || probes() < 5_000 {
+				t.Errorf("a site with IPv4 alone sent it %d bytes, and found %s", probes(), report)
+			}
+		})
+	}
 }

@@ -1,7 +1,10 @@
 package integration
 
 import (
+	"bufio"
 	"encoding/json"
+	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -96,6 +99,62 @@ func TestAPanicInOneSourceStopsNoOtherStream(t *testing.T) {
 		if len(fault) > 0 || !dish.machine.Dish(7000, []byte{0}) {
 			w.Errorf("the source has not panicked (%v), or was not started again", len(fault) > 0)
 		}
+	})
+}
+
+// faultyAnswers is a machine on which writing to a caller panics, if the text holds a word.
+type faultyAnswers struct {
+	netio.Network
+	word string
+}
+
+type faultyListener struct {
+	net.Listener
+	word string
+}
+
+type faultyCaller struct {
+	net.Conn
+	word string
+}
+
+func (m faultyAnswers) ListenTCP(local netip.AddrPort) (net.Listener, error) {
+	listener, err := m.Network.ListenTCP(local)
+	return faultyListener{listener, m.word}, err
+}
+
+func (l faultyListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	return faultyCaller{conn, l.word}, err
+}
+
+func (c faultyCaller) Write(text []byte) (int, error) {
+	if strings.Contains(string(text), c.word) {
+		panic("a fault in a player")
+	}
+	return c.Conn.Write(text)
+}
+
+func TestAPanicInOnePlayerStopsNoOther(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		w.broadcast()
+		w.relayer("dish", behindNAT)
+		room := w.host("room", behindNAT, func(c *peer.Config) { c.RTSP, c.Network = peer.Listen{}, faultyAnswers{c.Network, "CSeq: 13"} })
+		w.plays(room, 5*time.Second)
+		for _, sequence := range []string{"13", "14"} {
+			player, err := room.machine.DialTCP(w.ctx, "127.0.0.1:8554")
+			w.must(err)
+			_, err = player.Write([]byte("DESCRIBE rtsp://127.0.0.1:8554/lecture RTSP/1.0\r\nCSeq: " + sequence + "\r\n\r\n"))
+			w.must(err)
+			w.must(player.SetDeadline(time.Now().Add(5 * time.Second)))
+			answer, err := bufio.NewReader(player).ReadString('\n')
+			if sequence == "13" && !errors.Is(err, io.EOF) || sequence == "14" && !strings.Contains(answer, "200 OK") {
+				w.Errorf("player %s got %q, %v", sequence, answer, err)
+			}
+			w.must(player.Close())
+		}
+		time.Sleep(time.Second)
+		w.whole(room, 60*time.Millisecond)
 	})
 }
 

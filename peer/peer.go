@@ -7,6 +7,10 @@
 //	sources ──────────────► relay engine ◄─────┘
 //	                        │
 //	                        └─► --out, RTSP, the page
+//
+// What a release has exported here keeps working in every later one. Structs
+// may gain fields, so name the fields in a literal. A Network field is for this
+// module's tests: leave it nil.
 package peer
 
 import (
@@ -15,6 +19,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"charms/internal/watchdog"
 	"charms/internal/when"
 	"charms/protocol"
 )
@@ -79,7 +84,9 @@ func (n *node) run(ctx context.Context, tasks ...task) error {
 	case <-media.Done():
 	}
 	stopMedia()
-	return group.Wait()
+	var err error
+	watchdog.Await(ctx, "the stopping of the peer", func() { err = group.Wait() })
+	return err
 }
 
 // leave waits for this node's hosts to move.

@@ -1,8 +1,10 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -21,7 +23,13 @@ import (
 // is seen twice, since a new IPv6 address cannot be bound for a second.
 const addressesEvery = 2 * time.Second
 
-var errMoved = errors.New("the server's addresses have changed")
+// movedError ends a run whose addresses are outdated.
+type movedError struct {
+	// was is the first of them, by which other servers knew this one.
+	was string
+}
+
+func (movedError) Error() string { return "the server's addresses have changed" }
 
 // runFollowing runs the server, and again whenever its addresses change.
 func runFollowing(ctx context.Context, config Config) error {
@@ -37,16 +45,29 @@ func runFollowing(ctx context.Context, config Config) error {
 			tell(info)
 		}
 	}
-	for {
-		if err := run(ctx, config); !errors.Is(err, errMoved) {
+	var move movedError
+	for warned := ""; ; {
+		before := latest.Load()
+		err := run(ctx, config, move.was)
+		switch info := latest.Load(); {
+		case errors.As(err, &move):
+			config.Port, config.PortalPort = info.Addr.Port(), info.Portal.Port() // which may have been any
+			warned = ""
+			continue
+		case before == nil || info != before || ctx.Err() != nil:
+			return err
+		case warned != err.Error():
+			// A network that has just changed may have no route to the database yet.
+			warned = err.Error()
+			cmp.Or(config.Log, slog.Default()).Warn("the server cannot listen at its new addresses yet, and keeps trying", "cause", err)
+		}
+		if err := when.Sleep(ctx, addressesEvery); err != nil {
 			return err
 		}
-		info := latest.Load()
-		config.Port, config.PortalPort = info.Addr.Port(), info.Portal.Port() // which may have been any
 	}
 }
 
-// watchAddresses returns errMoved once the server's addresses are outdated.
+// watchAddresses returns a movedError once the server's addresses are outdated.
 func (s *server) watchAddresses(ctx context.Context) error {
 	for seen := false; ; {
 		if err := when.Sleep(ctx, addressesEvery); err != nil {
@@ -57,7 +78,7 @@ func (s *server) watchAddresses(ctx context.Context) error {
 		if outdated && seen {
 			s.log.Warn("this machine's addresses have changed, so the server listens anew; peers that know neither "+
 				"a remaining address nor a --public-name need a new invite", "were", s.addresses.public, "are", now.public)
-			return errMoved
+			return movedError{was: s.addresses.servers(s.port)[0]}
 		}
 		seen = outdated
 	}

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/watchdog"
 	"charms/internal/when"
 	"charms/server/internal/live"
 )
@@ -72,7 +73,8 @@ func (s *server) term(ctx context.Context, began func()) error {
 		s.log.Info("this server leads")
 		s.followServers(ctx)
 	}
-	workers.Wait()
+	<-ctx.Done()
+	watchdog.Await(ctx, "the end of the server's lead", workers.Wait)
 	return context.Cause(ctx)
 }
 

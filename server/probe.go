@@ -32,7 +32,7 @@ type ProbeConfig struct {
 	// Listen is the UDP address; by default, port 3478 on all addresses.
 	// An address with port 0 takes a free port.
 	Listen netip.AddrPort
-	// PublicIPs are the addresses at which peers reach it; by default, the one
+	// PublicIPs are the addresses at which peers reach it; by default, those
 	// from which the server sees it.
 	PublicIPs []netip.Addr
 	// SystemRoots also accepts a server certificate that the system trusts.
@@ -80,7 +80,7 @@ func RunProbe(ctx context.Context, config ProbeConfig) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer socket.Close()
-	reader.Go(func() { udp.ServeBandwidth(&n.probes, socket) })
+	reader.Go(func() { udp.ServeBandwidth(&n.probes, socket, n.Log) })
 	return control.Client{Options: n.dialOptions, Hello: n.hello, Serve: n.converse, Log: n.Log}.Run(ctx)
 }
 
@@ -125,7 +125,11 @@ func (n *probeServer) converse(ctx context.Context, conn *control.Conn, welcome 
 		n.first.Done()
 	}
 	conn.Send(&protocol.Resume{})
-	conn.Send(n.profile())
+	var finder sync.WaitGroup
+	defer finder.Wait()
+	finding, stop := context.WithCancel(ctx)
+	defer stop()
+	finder.Go(func() { n.tellAddresses(finding, conn, welcome.STUN) })
 	n.Log.Info("taking uplink probes", "port", n.local.Port())
 	return conn.Follow(ctx, func(body protocol.Body) {
 		switch m := body.(type) {
@@ -135,18 +139,4 @@ func (n *probeServer) converse(ctx context.Context, conn *control.Conn, welcome 
 			n.probes.Admit(m.Ticket, time.Now().Add(m.Valid))
 		}
 	})
-}
-
-// profile gives the addresses of the probe port. The server puts the address
-// from which it sees the node in place of an unspecified one.
-func (n *probeServer) profile() *protocol.Profile {
-	ips := n.PublicIPs
-	if len(ips) == 0 {
-		ips = []netip.Addr{netip.IPv4Unspecified()}
-	}
-	reach := protocol.Reach{UDP: true, Mapping: protocol.Unknown, Filtering: protocol.Unknown}
-	for _, ip := range ips {
-		reach.Endpoints = append(reach.Endpoints, protocol.Endpoint{Addr: netip.AddrPortFrom(ip, n.local.Port()), Public: true})
-	}
-	return &protocol.Profile{Reach: reach}
 }

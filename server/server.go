@@ -46,6 +46,8 @@ type server struct {
 	config    Config
 	log       *slog.Logger
 	addresses addresses
+	// formerly is its first address before the machine's changed, or empty.
+	formerly string
 
 	store       *store.Store
 	mirror      *store.Mirror
@@ -75,12 +77,12 @@ func Run(ctx context.Context, config Config) error {
 	return err
 }
 
-func run(ctx context.Context, config Config) error {
+func run(ctx context.Context, config Config, formerly string) error {
 	config, err := config.complete()
 	if err != nil {
 		return err
 	}
-	s := &server{config: config, log: config.Log}
+	s := &server{config: config, log: config.Log, formerly: formerly}
 	if s.addresses, err = findAddresses(config); err != nil {
 		return err
 	}
@@ -97,7 +99,7 @@ func run(ctx context.Context, config Config) error {
 	if err := s.loadKeys(ctx); err != nil {
 		return err
 	}
-	if s.udp, err = udp.Listen(config.Network, s.addresses.stunFamilies(), [2]uint16{config.STUNPort, config.AltSTUNPort}, s.signer); err != nil {
+	if s.udp, err = udp.Listen(config.Network, s.addresses.stunFamilies(), [2]uint16{config.STUNPort, config.AltSTUNPort}, s.signer, s.log); err != nil {
 		return err
 	}
 	defer s.udp.Close()
@@ -210,7 +212,7 @@ func (s *server) serve(ctx context.Context) error {
 	}
 
 	var workers sync.WaitGroup
-	defer workers.Wait()
+	defer watchdog.Await(ctx, "the stopping of the server", workers.Wait)
 	running, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	leading := make(chan struct{})
@@ -243,6 +245,11 @@ func (s *server) listen(ctx context.Context) (net.Listener, error) {
 		s.port = port
 		servers := s.addresses.servers(port)
 		s.servers.Store(&servers)
+		if s.formerly != "" && s.formerly != servers[0] {
+			if err := s.store.Unregister(ctx, s.formerly); err != nil {
+				return err
+			}
+		}
 		return s.store.Register(ctx, store.Contact{Servers: servers, Fingerprint: s.fingerprint})
 	}
 	if s.config.Port != 0 {

@@ -71,6 +71,8 @@ type runServiceCommand struct {
 
 func (c runServiceCommand) Run() error {
 	return service.Run(func(ctx context.Context, home service.Home, log io.Writer) int {
-		return program(new(grammar)).Run(ctx, []string{c.Command, "--config", home.Config(), "--state", home.State()}, log, log)
+		peer := program(new(grammar))
+		peer.Alone = true
+		return peer.Run(ctx, []string{c.Command, "--config", home.Config(), "--state", home.State()}, log, log)
 	})
 }

@@ -16,7 +16,7 @@ const probeFolder = "charms-probe"
 type probeCommand struct {
 	Node     cli.Node     `embed:""`
 	Listen   cli.Listen   `placeholder:"ADDR" help:"UDP port or IP:PORT to take probes on (default: 3478)."`
-	PublicIP []netip.Addr `name:"public-ip" placeholder:"IP" help:"Address at which peers reach it (default: the one that the server sees)."`
+	PublicIP []netip.Addr `name:"public-ip" placeholder:"IP" help:"Address at which peers reach it (default: those that the server sees)."`
 }
 
 func (*probeCommand) Help() string {

@@ -55,6 +55,9 @@ type Program struct {
 	Name        string
 	Description string
 	Grammar     Grammar
+	// Alone is set where the program has the process to itself. Its log then
+	// also takes what libraries, and parts without a log of their own, have to say.
+	Alone bool
 }
 
 // Main runs the command line and exits. The first signal ends the command's
@@ -77,6 +80,7 @@ func (p Program) Main() {
 		<-signals
 		os.Exit(statusInterrupted)
 	}()
+	p.Alone = true
 	os.Exit(p.Run(ctx, os.Args[1:], os.Stdout, os.Stderr))
 }
 
@@ -93,6 +97,9 @@ func (p Program) Run(ctx context.Context, args []string, stdout, stderr io.Write
 	common := p.Grammar.common()
 	json := common.LogFormat == "json"
 	log := logging.New(stderr, common.LogLevel, json)
+	if p.Alone {
+		slog.SetDefault(log)
+	}
 	for _, warning := range common.warnings {
 		log.Warn(warning)
 	}

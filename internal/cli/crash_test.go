@@ -4,12 +4,14 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/exec"
-	"strings"
+	"regexp"
 	"syscall"
 	"testing"
 
+	"charms/internal/contain"
 	"charms/internal/watchdog"
 )
 
@@ -29,16 +31,30 @@ func (hangCommand) Run(ctx context.Context) error {
 	return nil
 }
 
+type damageCommand struct{}
+
+// Run would survive its panic, had that left what is shared sound.
+func (damageCommand) Run() error {
+	_ = contain.Run(nil, "a request", crashCommand{}.Run)
+	return contain.Run(nil, "a request", func() error {
+		defer contain.Shared(func() error { return errors.New("a loop") })
+		return crashCommand{}.Run()
+	})
+}
+
 // The units do not restart after a usage error's status, which Go also gives a panic.
 func TestACrashOrAHangEndsWithATraceAndUnlikeAUsageError(t *testing.T) {
 	home(t)
 	t.Setenv(asProgram, "1")
 	t.Setenv("WATCHDOG_USEC", "200000")
-	for command, says := range map[string]string{"crash": "crashCommand.Run", "hang": "the engine has hung"} {
-		program := exec.CommandContext(t.Context(), os.Args[0], command)
+	for command, says := range map[string]string{
+		"crash": "crashCommand.Run", "hang": "the engine has hung",
+		"damage": `(?s)"level":"ERROR".*panic: [^\n]*nil map[^\n]*\(a loop\).*crashCommand.Run`,
+	} {
+		program := exec.CommandContext(t.Context(), os.Args[0], command, "--log-format", "json")
 		program.Dir = t.TempDir() // for a core file
 		output, _ := program.CombinedOutput()
-		if status := program.ProcessState.Sys().(syscall.WaitStatus); status.Signal() != syscall.SIGABRT || !strings.Contains(string(output), says) {
+		if status := program.ProcessState.Sys().(syscall.WaitStatus); status.Signal() != syscall.SIGABRT || !regexp.MustCompile(says).Match(output) {
 			t.Errorf("%s ended with %v:\n%.2000s", command, program.ProcessState, output)
 		}
 	}

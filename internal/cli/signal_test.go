@@ -19,9 +19,10 @@ const asProgram = "CLI_TEST_AS_PROGRAM"
 
 type slowGrammar struct {
 	Common
-	Wait  waitCommand  `cmd:""`
-	Crash crashCommand `cmd:""`
-	Hang  hangCommand  `cmd:""`
+	Wait   waitCommand   `cmd:""`
+	Crash  crashCommand  `cmd:""`
+	Hang   hangCommand   `cmd:""`
+	Damage damageCommand `cmd:""`
 }
 
 type waitCommand struct{}

@@ -3,7 +3,8 @@
 //
 // Contained code must release its locks with defer. Parts that every stream
 // shares are not contained: their state cannot be trusted after a panic, so the
-// program crashes and its service manager starts it anew.
+// program crashes and its service manager starts it anew. Where contained code
+// changes such a part, Shared decides between the two.
 package contain
 
 import (
@@ -79,6 +80,22 @@ func Handler(log *slog.Logger, next http.Handler) http.Handler {
 		}()
 		next.ServeHTTP(w, r)
 	})
+}
+
+// Shared is deferred, within the lock, by code that changes a part which all
+// streams share. A panic may be contained only if check finds that part sound
+// afterwards. Otherwise the program crashes.
+func Shared(check func() error) {
+	value := recover()
+	if value == nil {
+		return
+	}
+	if damage := Run(slog.New(slog.DiscardHandler), "", check); damage != nil {
+		last := fmt.Sprintf("%v, which has damaged what all streams share (%v)\n\n%s", value, damage, debug.Stack())
+		go func() { panic(last) }() // where no caller can recover
+		select {}
+	}
+	panic(value)
 }
 
 // report must be called while the panicking goroutine's stack is still there.

@@ -70,3 +70,15 @@ func TestAPanicEndsOnlyItsRequest(t *testing.T) {
 		t.Errorf("the log says %s", got)
 	}
 }
+
+// The crash, where the part is not sound, is tested with the programs' exit statuses.
+func TestAPanicThatLeavesASharedPartSoundIsContained(t *testing.T) {
+	log, text := newLog()
+	panicked := Do(log, "a request", func() {
+		defer Shared(func() error { return nil })
+		faultyParser(nil)
+	})
+	if !panicked || !strings.Contains(text.String(), "faultyParser") {
+		t.Errorf("the log says %s", text)
+	}
+}

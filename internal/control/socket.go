@@ -21,6 +21,8 @@ import (
 
 	"github.com/coder/websocket"
 	"golang.org/x/time/rate"
+
+	"charms/internal/contain"
 )
 
 // The routes on the server's TLS port.
@@ -181,7 +183,7 @@ func (s *socket) readAll(handle func(websocket.MessageType, []byte) error) {
 	for s.life.Err() == nil {
 		kind, data, err := s.ws.Read(context.Background())
 		if err == nil {
-			err = handle(kind, data)
+			err = contain.Run(nil, "a connection", func() error { return handle(kind, data) })
 		}
 		if err != nil {
 			s.fail(err)

@@ -92,6 +92,15 @@ func Watch(ctx context.Context, part string, run func()) {
 	context.AfterFunc(ctx, func() { d.locked(func() { delete(d.checks, c) }) })
 }
 
+// Await calls wait, which must return within the limit. It is for the end of a
+// part, whose own checks have gone with its context.
+func Await(ctx context.Context, part string, wait func()) {
+	waiting, done := context.WithCancel(context.WithoutCancel(ctx))
+	defer done()
+	Watch(waiting, part, func() { <-waiting.Done() })
+	wait()
+}
+
 func (d *Dog) locked(f func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

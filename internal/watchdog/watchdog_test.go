@@ -38,3 +38,19 @@ func TestAHangStopsTheSignsOfLifeAndIsNamed(t *testing.T) {
 		<-lock
 	})
 }
+
+func TestAPartThatHangsAsItEndsIsAHang(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		hung, d := make(chan string, 1), New(time.Minute)
+		d.hung = func(part string) { hung <- part }
+		ended, end := context.WithCancel(d.Start(t.Context()))
+		end()
+		Await(ended, "a slow end", func() { time.Sleep(50 * time.Second) })
+		time.Sleep(10 * time.Minute)
+		Await(ended, "no end", func() {
+			if part := <-hung; part != "no end" {
+				t.Errorf("%s is said to hang", part)
+			}
+		})
+	})
+}

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"net/http"
 	"net/netip"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"charms/internal/contain"
 	"charms/internal/control"
 	"charms/protocol"
 	"charms/server/internal/overlay"
@@ -39,14 +41,21 @@ func (h *Hub) ServeControl(w http.ResponseWriter, r *http.Request) {
 			turnAway(w, http.StatusServiceUnavailable, "too many connections")
 			return
 		}
-		conn, id := t.greet(w, r, from)
-		h.strangers.Leave(from)
-		if conn == nil {
+		greeted := sync.OnceFunc(func() { h.strangers.Leave(from) })
+		defer greeted()
+		conn, err := control.Accept(w, r)
+		if err != nil {
 			h.refused.Add(1)
 			return
 		}
 		defer conn.CloseNow()
-		err := t.listen(conn, id)
+		id, welcomed := t.greet(conn, from)
+		greeted()
+		if !welcomed {
+			h.refused.Add(1)
+			return
+		}
+		err = contain.Run(h.config.Log, "a node's connection", func() error { return t.listen(conn, id) })
 		if h.config.Past != nil {
 			h.config.Past.Disconnect(id, conn)
 		}
@@ -63,12 +72,8 @@ func (h *Hub) ServeControl(w http.ResponseWriter, r *http.Request) {
 	})
 }
 
-// greet answers a Hello, and returns the connection if that was with Welcome.
-func (t *term) greet(w http.ResponseWriter, r *http.Request, from netip.Addr) (*control.Conn, protocol.NodeID) {
-	conn, err := control.Accept(w, r)
-	if err != nil {
-		return nil, 0
-	}
+// greet answers a Hello, and reports whether that was with Welcome.
+func (t *term) greet(conn *control.Conn, from netip.Addr) (_ protocol.NodeID, welcomed bool) {
 	ctx, cancel := context.WithTimeout(t.ctx, helloWithin)
 	defer cancel()
 	body, err := conn.Receive(ctx)
@@ -76,13 +81,12 @@ func (t *term) greet(w http.ResponseWriter, r *http.Request, from netip.Addr) (*
 	switch {
 	case errors.Is(err, control.ErrMalformed):
 		conn.Close() // it has been told why
-		return nil, 0
+		return 0, false
 	case err != nil:
-		conn.CloseNow()
-		return nil, 0
+		return 0, false
 	case !ok:
 		refuse(conn, &protocol.Error{Code: protocol.CodeMalformed, Reason: "the first message must be a Hello"})
-		return nil, 0
+		return 0, false
 	}
 	admitted, refusal := t.admit(*hello, from)
 	if refusal == nil {
@@ -90,9 +94,9 @@ func (t *term) greet(w http.ResponseWriter, r *http.Request, from netip.Addr) (*
 	}
 	if refusal != nil {
 		refuse(conn, refusal)
-		return nil, 0
+		return 0, false
 	}
-	return conn, admitted.ID
+	return admitted.ID, true
 }
 
 func (t *term) welcome(conn *control.Conn, hello protocol.Hello, admitted admission, from netip.Addr) *protocol.Error {

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"charms/internal/contain"
 	"charms/internal/control"
 	"charms/protocol"
 	"charms/server/internal/live"
@@ -84,6 +85,7 @@ func (t *term) do(event func(now time.Time)) {
 	if t.ctx.Err() != nil {
 		return
 	}
+	defer contain.Shared(t.overlay.Check)
 	now := time.Now()
 	event(now)
 	if next := t.overlay.Settle(now); t.timerAt.IsZero() || next.Before(t.timerAt) {

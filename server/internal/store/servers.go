@@ -72,6 +72,17 @@ func (s *Store) Register(ctx context.Context, self Contact) error {
 	return nil
 }
 
+// Unregister forgets a server of a shared database, by the first address that it had.
+func (s *Store) Unregister(ctx context.Context, first string) error {
+	if !s.postgres() {
+		return nil // the sole server replaces its addresses
+	}
+	return s.write(ctx, func(ctx context.Context, tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, "DELETE FROM servers WHERE name = $1", first)
+		return err
+	})
+}
+
 // Contact returns the addresses of all registered servers, or ErrNotFound before the first.
 func (s *Store) Contact(ctx context.Context) (c Contact, err error) {
 	lists, err := list(ctx, s.reader, func(row scanner) (addresses []string, err error) {

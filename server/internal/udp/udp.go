@@ -4,11 +4,13 @@ package udp
 
 import (
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"sync"
 	"time"
 
 	"charms/bwprobe"
+	"charms/internal/contain"
 	"charms/internal/netio"
 	"charms/internal/witness"
 	"charms/nat"
@@ -19,6 +21,8 @@ const (
 	probeBuffer = 4 << 20
 	// portTries is how often to look for a port that is free on every address.
 	portTries = 10
+	// traceEvery keeps datagrams that always cause a panic from filling the log.
+	traceEvery = time.Minute
 )
 
 // Address is a public address, and the local one to bind for it.
@@ -29,6 +33,7 @@ type Service struct {
 	// Probes admits the tickets of uplink probes.
 	Probes bwprobe.Server
 
+	log     *slog.Logger
 	signer  witness.Signer
 	stun    []nat.Server
 	sockets map[netip.AddrPort]netio.PacketConn // by public address
@@ -37,9 +42,9 @@ type Service struct {
 
 // Listen serves each family, which has one address or two, on two ports. A
 // port that is 0 takes a free one.
-func Listen(network netio.Network, families [][]Address, ports [2]uint16, signer witness.Signer) (s *Service, err error) {
+func Listen(network netio.Network, families [][]Address, ports [2]uint16, signer witness.Signer, log *slog.Logger) (s *Service, err error) {
 	for range portTries {
-		s = &Service{signer: signer, sockets: map[netip.AddrPort]netio.PacketConn{}}
+		s = &Service{log: log, signer: signer, sockets: map[netip.AddrPort]netio.PacketConn{}}
 		if err = s.bind(network, families, ports); err == nil {
 			break
 		}
@@ -106,7 +111,7 @@ func (s *Service) Close() {
 
 func (s *Service) answer(server nat.Server, at netip.AddrPort) {
 	conn := s.sockets[at]
-	each(conn, func(d netio.Datagram) {
+	each(conn, s.log, func(d netio.Datagram) {
 		if nat.IsSTUN(d.Data) {
 			s.answerSTUN(server, at, d)
 		} else if at == server.Primary {
@@ -126,10 +131,10 @@ func (s *Service) answerSTUN(server nat.Server, at netip.AddrPort, d netio.Datag
 
 // ServeBandwidth answers on a bandwidth server's one socket until it is closed:
 // probes, and the STUN requests by which peers time their way to a landmark.
-func ServeBandwidth(probes *bwprobe.Server, conn netio.PacketConn) {
+func ServeBandwidth(probes *bwprobe.Server, conn netio.PacketConn, log *slog.Logger) {
 	at := conn.LocalAddr()
 	server := nat.Server{Primary: at, Alternate: netip.AddrPortFrom(at.Addr(), 0)}
-	each(conn, func(d netio.Datagram) {
+	each(conn, log, func(d netio.Datagram) {
 		if !nat.IsSTUN(d.Data) {
 			answerProbe(probes, conn, d)
 		} else if reply, via := server.Answer(d.Data, d.Addr, at); reply != nil && via == at {
@@ -138,15 +143,22 @@ func ServeBandwidth(probes *bwprobe.Server, conn netio.PacketConn) {
 	})
 }
 
-// each calls handle for every datagram until the socket is closed.
-func each(conn netio.PacketConn, handle func(netio.Datagram)) {
+// each calls handle for every datagram until the socket is closed. A panic loses only its datagram.
+func each(conn netio.PacketConn, log *slog.Logger, handle func(netio.Datagram)) {
+	const what = "the answer to a datagram"
+	var quietUntil time.Time
+	quiet := slog.New(slog.DiscardHandler)
 	for {
 		batch, err := conn.ReadBatch()
 		if err != nil {
 			return
 		}
 		for _, d := range batch {
-			handle(d)
+			if answer := func() { handle(d) }; d.At.Before(quietUntil) {
+				contain.Do(quiet, what, answer)
+			} else if contain.Do(log, what, answer) {
+				quietUntil = d.At.Add(traceEvery)
+			}
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"charms/internal/contain"
 	"charms/protocol"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
@@ -58,7 +59,9 @@ func (v *visit) run() error {
 	ctx, stop := context.WithCancelCause(v.term.ctx)
 	defer stop(nil)
 	signals := make(chan fromPage)
-	v.term.workers.Go(func() { stop(v.listen(ctx, signals)) })
+	v.term.workers.Go(func() {
+		stop(contain.Run(nil, "a browser's visit", func() error { return v.listen(ctx, signals) }))
+	})
 
 	v.send(toPage{STUN: v.service.config.STUN()})
 	v.showProgramme()
