@@ -68,12 +68,19 @@ func newFilter(t *testing.T) filter {
 	if version, _ := exec.Command(program, "-v").Output(); !strings.Contains(string(version), "--with-openssl") {
 		testenv.Missing(t, "Squid with OpenSSL")
 	}
+	f := newCertificates(t)
+	f.program = program
+	f.write("login.sh", squidHelper)
+	return f
+}
+
+// newCertificates makes only a filter's authority.pem, and the server.pem that it has issued.
+func newCertificates(t *testing.T) filter {
 	dir, err := os.MkdirTemp("", "charms-squid-")
-	f := filter{t, program, dir}
+	f := filter{T: t, dir: dir}
 	f.must(err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	f.must(os.Chmod(dir, 0o755))
-	f.write("login.sh", squidHelper)
 
 	authority := &x509.Certificate{Subject: pkix.Name{CommonName: "School filter"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
 	key := f.issue("authority.pem", authority, authority, nil)
