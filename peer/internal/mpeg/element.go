@@ -70,15 +70,19 @@ var (
 		0x01: {KindVideo, MPEG2}, 0x02: {KindVideo, MPEG2}, 0x10: {KindVideo, MPEG4},
 		0x1b: {KindVideo, H264}, 0x24: {KindVideo, H265}, 0x33: {KindVideo, "H266"},
 		0x03: {KindSound, "MPA"}, 0x04: {KindSound, "MPA"}, 0x0f: {KindSound, "AAC"},
-		0x11: {KindSound, "AAC-LATM"}, 0x81: {KindSound, "AC3"}, 0x87: {KindSound, "EAC3"},
+		0x11: {KindSound, "AAC-LATM"}, 0x1c: {KindSound, "raw AAC"}, 0x2d: {KindSound, "MPEG-H"},
+		0x81: {KindSound, "AC3"}, 0x87: {KindSound, "EAC3"},
 	}
 	// Private streams say what they are by a registered name, or by a descriptor of DVB.
-	registered = map[string]coding{"Opus": {KindSound, "opus"}, "AC-3": {KindSound, "AC3"}, "EAC3": {KindSound, "EAC3"}}
-	dvbTags    = []struct {
+	registered = map[string]coding{
+		"Opus": {KindSound, "opus"}, "AC-3": {KindSound, "AC3"}, "EAC3": {KindSound, "EAC3"}, "AC-4": {KindSound, "AC4"},
+		"DTS1": {KindSound, "DTS"}, "DTS2": {KindSound, "DTS"}, "DTS3": {KindSound, "DTS"}, "BSSD": {KindSound, "SMPTE 302M"},
+	}
+	dvbTags = []struct {
 		tag byte
 		coding
 	}{
-		{0x6a, coding{KindSound, "AC3"}}, {0x7a, coding{KindSound, "EAC3"}},
+		{0x6a, coding{KindSound, "AC3"}}, {0x7a, coding{KindSound, "EAC3"}}, {0x7b, coding{KindSound, "DTS"}},
 		{0x56, coding{KindOther, "teletext"}}, {0x59, coding{KindOther, "subtitles"}},
 	}
 )
@@ -89,7 +93,7 @@ func (e Element) coding() coding {
 		return c
 	}
 	name, _ := e.Descriptor(registration)
-	if c, ok := registered[name]; ok {
+	if c, ok := registered[name[:min(len(name), 4)]]; ok {
 		return c
 	}
 	for _, known := range dvbTags {
@@ -100,15 +104,34 @@ func (e Element) coding() coding {
 	return coding{KindOther, Codec(fmt.Sprintf("type-0x%02x", e.Type))}
 }
 
+func newElement(pid PID, streamType byte, descriptors string) Element {
+	e := Element{PID: pid, Type: streamType, descriptors: descriptors}
+	c := e.coding()
+	e.Kind, e.Codec = c.kind, c.codec
+	return e
+}
+
+// soundType returns the stream type of the frame of sound that data begins with.
+func soundType(data []byte) (streamType byte, found bool) {
+	const mpegAudio, adts, latm = 0x04, 0x0f, 0x11
+	switch {
+	case len(data) < 2 || data[1]&0xe0 != 0xe0:
+	case data[0] == 0x56:
+		return latm, true
+	case data[0] == 0xff && data[1]&0x06 == 0: // no layer
+		return adts, true
+	case data[0] == 0xff:
+		return mpegAudio, true
+	}
+	return 0, false
+}
+
 // parseElements reads the body of a PMT, which has at least four bytes.
 func parseElements(body []byte) []Element {
 	var elements []Element
 	for body = body[min(len(body), 4+length12(body[2:])):]; len(body) >= 5; {
 		end := min(len(body), 5+length12(body[3:]))
-		e := Element{PID: readPID(body[1:]), Type: body[0], descriptors: string(body[5:end])}
-		c := e.coding()
-		e.Kind, e.Codec = c.kind, c.codec
-		elements, body = append(elements, e), body[end:]
+		elements, body = append(elements, newElement(readPID(body[1:]), body[0], string(body[5:end]))), body[end:]
 	}
 	return elements
 }

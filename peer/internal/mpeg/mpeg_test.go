@@ -69,6 +69,23 @@ func TestTheProgrammeThatComesIsPicked(t *testing.T) {
 	}
 }
 
+func TestThePickFollowsAReceiverThatIsTunedAnew(t *testing.T) {
+	lists := slices.Concat(NewSection(TablePAT, 1, 0, []byte{0, 1, 0xe0, 0x21, 0, 2, 0xe0, 0x22}).AppendPackets(nil, PATPID),
+		pmt(1, 0x1b, 0x100).AppendPackets(nil, 0x21), pmt(2, 0x1b, 0x200).AppendPackets(nil, 0x22))
+	var tables Tables
+	for _, step := range []struct {
+		passed PID
+		want   uint16
+	}{{0x100, 1}, {0x200, 2}, {NullPID, 2}, {0x100, 1}} {
+		for p := range Packets(bytes.Repeat(slices.Concat(lists, filled(step.passed, false, 0, nil)), 2*spellPATs)) {
+			tables.Add(p)
+		}
+		if got := tables.Programme().Number; got != step.want {
+			t.Errorf("with PID %#x, programme %d is picked", step.passed, got)
+		}
+	}
+}
+
 var (
 	leads      = Picture{Begins: true}
 	key        = Picture{Known: true, Key: true}

@@ -6,8 +6,18 @@ import (
 	"slices"
 )
 
-// maxProgrammes is what one section of a PAT can list, and several times what a multiplex carries.
-const maxProgrammes = 253
+const (
+	// maxProgrammes is what one section of a PAT can list, and several times what a multiplex carries.
+	maxProgrammes = 253
+	// A PID counts as heard for one or two spells of this many PATs, which is 6 s at the usual ten a second.
+	spellPATs = 64
+)
+
+// pidSet has a bit for each PID.
+type pidSet [(NullPID + 1) / 8]byte
+
+func (s *pidSet) add(pid PID)      { s[pid/8] |= 1 << (pid % 8) }
+func (s *pidSet) has(pid PID) bool { return s[pid/8]&(1<<(pid%8)) != 0 }
 
 // Programme is one entry of the PAT, with what its PMT says. Its slices are never written to.
 type Programme struct {
@@ -37,29 +47,31 @@ func (p *Programme) First(kind Kind) (Element, bool) {
 //
 // A receiver that passes one programme of a multiplex often leaves the whole
 // PAT, and sometimes every PMT. So the pick is the first programme whose
-// streams do come, one with video before one without.
+// streams do come, one with video before one without. That changes when the receiver is tuned to another.
 type Tables struct {
 	pat        Sections
 	lists      map[uint8]Section // the sections of the PAT
 	maps       map[PID]*Sections
 	programmes []Programme
 	picked     Programme
-	heard      [(NullPID + 1) / 8]byte
+
+	heard, heardBefore pidSet // in this spell, and in the last
+	spell              int    // PATs so far
 }
 
-// Add takes each packet of the stream, and reports whether it changed the picked programme or its PMT.
+// Add takes each packet of the stream, and reports whether it changed the picked programme's elements.
 func (t *Tables) Add(p Packet) bool {
 	if !p.Intact() {
 		return false
 	}
 	pid := p.PID()
 	fresh := !t.Heard(pid)
-	t.heard[pid/8] |= 1 << (pid % 8)
+	t.heard.add(pid)
 	if pid == PATPID {
 		t.pat.Add(p, t.readList)
 	} else if sections := t.maps[pid]; sections != nil {
 		sections.Add(p, func(s Section) { t.readMap(pid, s) })
-	} else if !fresh {
+	} else if !t.identify(p) && !fresh {
 		return false
 	}
 	return t.pick()
@@ -92,10 +104,10 @@ func (t *Tables) StreamID() uint16 {
 // IsMap reports whether the PAT puts a PMT on a PID.
 func (t *Tables) IsMap(pid PID) bool { return t.maps[pid] != nil }
 
-// Heard reports whether a packet of a PID has come.
-func (t *Tables) Heard(pid PID) bool { return t.heard[pid/8]&(1<<(pid%8)) != 0 }
+// Heard reports whether a packet of a PID has come of late.
+func (t *Tables) Heard(pid PID) bool { return t.heard.has(pid) || t.heardBefore.has(pid) }
 
-// Present reports whether any sound or video of a programme has come.
+// Present reports whether any sound or video of a programme has come of late.
 func (t *Tables) Present(p *Programme) bool {
 	return slices.ContainsFunc(p.Elements, func(e Element) bool { return e.Kind != KindOther && t.Heard(e.PID) })
 }
@@ -105,7 +117,34 @@ func (t *Tables) Settled() bool {
 	return t.picked.Map != nil && (t.picked.Maps > 1 || len(t.programmes) == 1)
 }
 
+// identify reports whether a packet shows a private stream of the picked programme to be sound.
+// ffmpeg lists AAC and MPEG audio so, with no descriptor, when it writes packets of 192 bytes.
+func (t *Tables) identify(p Packet) bool {
+	const private, soundStreams = 0x06, 0xc0
+	if p.StreamID()&0xe0 != soundStreams {
+		return false
+	}
+	i := slices.IndexFunc(t.programmes, func(known Programme) bool { return known.Number == t.picked.Number })
+	if i < 0 {
+		return false
+	}
+	elements := t.programmes[i].Elements
+	j := slices.IndexFunc(elements, func(e Element) bool { return e.PID == p.PID() && e.Type == private && e.Kind == KindOther })
+	streamType, found := soundType(p.Elementary())
+	if j < 0 || !found {
+		return false
+	}
+	t.programmes[i].Elements = slices.Clone(elements)
+	t.programmes[i].Elements[j] = newElement(p.PID(), streamType, elements[j].descriptors)
+	return true
+}
+
 func (t *Tables) readList(s Section) {
+	if s.number() == 0 {
+		if t.spell++; t.spell == spellPATs {
+			t.heard, t.heardBefore, t.spell = pidSet{}, t.heard, 0
+		}
+	}
 	if s.Table() != TablePAT || bytes.Equal(s, t.lists[s.number()]) {
 		return
 	}
@@ -150,7 +189,7 @@ func (t *Tables) readMap(pid PID, s Section) {
 	}
 }
 
-// pick keeps the last programme while a new PAT's are not yet known.
+// pick keeps the last programme while a new PAT's are not yet known, or none comes.
 func (t *Tables) pick() (changed bool) {
 	var best *Programme
 	for i := range t.programmes {
@@ -161,7 +200,7 @@ func (t *Tables) pick() (changed bool) {
 	if best == nil {
 		return false
 	}
-	changed = t.picked.Map == nil || !bytes.Equal(best.Map.Body(), t.picked.Map.Body())
+	changed = t.picked.Map == nil || !slices.Equal(best.Elements, t.picked.Elements)
 	t.picked = *best
 	return changed
 }
@@ -169,10 +208,12 @@ func (t *Tables) pick() (changed bool) {
 func (t *Tables) merit(p *Programme) int {
 	merit := 0
 	if t.Present(p) {
-		merit += 2
+		merit += 4
+	} else if p.Number == t.picked.Number {
+		merit++
 	}
 	if _, ok := p.First(KindVideo); ok {
-		merit++
+		merit += 2
 	}
 	return merit
 }

@@ -20,10 +20,11 @@ type Picture struct {
 type Video struct {
 	Codec Codec
 
-	leading  bool // a picture has begun, and its slices have not
-	sequence bool // it has an SPS
-	key      bool
-	topLayer byte // the highest temporal layer of H.265 so far
+	leading        bool // a picture has begun, and its slices have not
+	sequence       bool // it has an SPS
+	key            bool
+	topLayer       byte // the highest temporal layer of H.265 so far
+	hadSPS, hadPPS bool
 
 	zeros   int // at the end of the bytes so far, up to 2
 	reading bool
@@ -84,8 +85,13 @@ func (v *Video) Stream(data []byte) Picture {
 // Promising reports whether what leads to the picture in hand, whose type is not yet known, is what leads to a keyframe.
 func (v *Video) Promising() bool { return v.leading && (v.sequence || v.key) }
 
+// Configured reports whether the parameter sets of H.264 or H.265 have come, without which no keyframe decodes.
+func (v *Video) Configured() bool { return v.hadSPS && v.hadPPS }
+
 // Lose says that bytes are missing before the next.
-func (v *Video) Lose() { *v = Video{Codec: v.Codec, topLayer: v.topLayer} }
+func (v *Video) Lose() {
+	*v = Video{Codec: v.Codec, topLayer: v.topLayer, hadSPS: v.hadSPS, hadPPS: v.hadPPS}
+}
 
 // nextUnit returns where the next start code ends, or else the end of data.
 func (v *Video) nextUnit(data []byte) (end int, found bool) {
@@ -124,6 +130,7 @@ func (v *Video) take(seen *Picture, unit []byte, first bool) {
 		v.leading, v.sequence, v.key = true, false, false
 	}
 	v.sequence = v.sequence || role == RoleSPS
+	v.hadSPS, v.hadPPS = v.hadSPS || role == RoleSPS, v.hadPPS || role == RolePPS
 	v.key = v.key || role == RoleKey || IsRecoveryPoint(v.Codec, unit) ||
 		role == RoleSlice && v.leading && v.sequence && IsIntra(v.Codec, unit)
 	if role.IsSlice() {
