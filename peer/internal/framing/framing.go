@@ -3,8 +3,8 @@
 // wraps and stuffs the stream. It touches no socket and no clock.
 // docs/internals/framing.md has the rules and their reasons.
 //
-//	bytes ─► sync.go ─► continuity.go, rate.go ─► programme.go ─► cutter.go ─► stream.Heard
-//	         packets    mark what is missing      keep one        cut and name
+//	bytes ─► sync.go ─► continuity.go, rate.go, turns.go ─► programme.go ─► cutter.go ─► stream.Heard
+//	         packets    mark what is missing                keep one        cut and name
 package framing
 
 import (
@@ -60,6 +60,7 @@ type Framer struct {
 	copies     copies
 	continuity continuity
 	rate       rate
+	turns      turns
 	pauses     pauses
 	tables     mpeg.Tables
 	names      mpeg.Names
@@ -94,9 +95,23 @@ func (f *Framer) Write(out []stream.Heard, c Chunk) ([]stream.Heard, Result) {
 	f.cutter.at = c.At
 	f.markStart(c, packets)
 	for p := range mpeg.Packets(packets) {
+		if c.Unnumbered && f.cutsIn(p) {
+			f.cutter.mark(faint)
+		}
 		f.take(p)
 	}
 	return f.Expire(out, c.At), Taken
+}
+
+// Expects reports whether data has its packets where the chunks so far lead to expect them.
+func (f *Framer) Expects(data []byte) bool {
+	next := f.splitter.next
+	return next.stride > 0 && next.phase < len(data) && next.fits(data)
+}
+
+// cutsIn reports whether a packet takes its turn before the last PES packet has ended, which this muxer does not do.
+func (f *Framer) cutsIn(p mpeg.Packet) bool {
+	return p.Intact() && p.PID() != mpeg.NullPID && f.cutter.media[p.PID()] && f.turns.follow(p, f.continuity.chunk, f.continuity.trusted)
 }
 
 // markStart notes what may be missing before a chunk, and has its packets' counters checked.

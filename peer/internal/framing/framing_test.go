@@ -179,6 +179,32 @@ func TestAnyOneLostDatagramIsMarkedBeforeItCanMislead(t *testing.T) {
 	}
 }
 
+// With no null packets to count, a PID's counter shows a loss only once that PID has its turn again.
+func TestTheLostEndOfAPESPacketIsMarkedBeforeAnotherPIDCanMislead(t *testing.T) {
+	var m mpegtest.Muxer
+	m.Tables(0x1b)
+	random := rand.New(rand.NewPCG(1, 0))
+	for i := range 160 { // each PES packet is whole before the next begins, as ffmpeg has it
+		pid, id := [2]mpeg.PID{video, sound}[i%2], [2]byte{0xe0, 0xc0}[i%2]
+		for pes, start := mpegtest.PES(id, 1800*i, make([]byte, 184*(8+random.IntN(14)))), true; len(pes) > 0; start = false {
+			pes = m.Packet(pid, start, nil, pes)
+		}
+	}
+	ts := m.Take()
+	whole := newDish("").play(ts, 1316, nil).frames
+	if slices.ContainsFunc(whole, hasGap) {
+		t.Fatal("a gap without a loss")
+	}
+	for lost := 40; lost < len(ts)/1316-10; lost++ {
+		got := newDish("").play(ts, 1316, func(i int) bool { return i == lost }).frames
+		for i := 0; !got[i].Gap; i++ {
+			if got[i].ID != whole[i].ID {
+				t.Fatalf("without datagram %d, frame %d is wrong and not marked", lost, i)
+			}
+		}
+	}
+}
+
 func TestAFadingDishNeverGivesANameToOtherContent(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")
@@ -375,6 +401,19 @@ func TestOneProgrammeOfAMultiplex(t *testing.T) {
 	}
 	if d := newDish("9").play(multiplex, 1316, nil); len(d.frames) > 0 {
 		t.Error("something is carried of a programme that is absent")
+	}
+}
+
+func TestAProgrammeKeepsAClockThatSharesItsPMTsPID(t *testing.T) {
+	var m mpegtest.Muxer
+	m.Tables(0x1b)
+	m.Table(mpegtest.MapPID, mpeg.NewSection(mpeg.TablePMT, 1, 1, []byte{0xe0, byte(mpegtest.MapPID), 0xf0, 0, 0x1b, 0xe0, byte(video), 0xf0, 0}))
+	m.Packet(mpegtest.MapPID, false, mpegtest.PCR(time.Second), nil)
+	d := newDish("1")
+	d.push(m.Take())
+	all := slices.Collect(mpeg.Packets(d.data()))
+	if _, clock := all[len(all)-1].PCR(); !clock || all[len(all)-1].Counter() != all[len(all)-2].Counter() {
+		t.Errorf("the last packet begins % x", all[len(all)-1][:12])
 	}
 }
 

@@ -57,10 +57,15 @@ func send(table mpeg.Section, pid mpeg.PID, counter *uint8, to *cutter) {
 
 func (f *filter) pass(p mpeg.Packet, to *cutter) {
 	pid := p.PID()
-	if f.chosen.Map == nil || pid == f.chosen.MapPID {
-		return
-	}
-	if pid == f.chosen.ClockPID || slices.ContainsFunc(f.chosen.Elements, func(e mpeg.Element) bool { return e.PID == pid }) {
+	switch {
+	case f.chosen.Map == nil:
+	case pid == f.chosen.MapPID:
+		if pid == f.chosen.ClockPID && !p.HasPayload() { // the clock may share the PID of the PMT, whose counter is ours
+			clock := mpeg.Packet(slices.Clone(p))
+			clock.SetCounter(f.pmtCount - 1)
+			to.add(clock)
+		}
+	case pid == f.chosen.ClockPID || slices.ContainsFunc(f.chosen.Elements, func(e mpeg.Element) bool { return e.PID == pid }):
 		to.add(p)
 	}
 }
