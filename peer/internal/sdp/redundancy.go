@@ -19,7 +19,7 @@ func (s *Session) addRedundant(doc document, section section, track protocol.Tra
 		case doc.duplicates(in.mid, section.mid()) && known.Kind == track.Kind && known.Bare == track.Bare:
 			in.Copies = append(in.Copies, input)
 			return true
-		case slices.ContainsFunc(known.Formats, IsTS) && slices.ContainsFunc(track.Formats, isParity):
+		case slices.ContainsFunc(known.Formats, IsTS) && isOnlyParity(track):
 			in.Parity = append(in.Parity, input)
 			return true
 		}
@@ -30,8 +30,11 @@ func (s *Session) addRedundant(doc document, section section, track protocol.Tra
 // maxRedundant is two copies of a track, each with row and column parity, and then some.
 const maxRedundant = 8
 
-func isParity(f protocol.Format) bool {
-	return slices.Contains(parityEncodings, strings.ToLower(f.Encoding))
+// isOnlyParity tells a section of parity from a track that has its own parity among its formats.
+func isOnlyParity(track protocol.Track) bool {
+	return !track.Bare && !slices.ContainsFunc(track.Formats, func(f protocol.Format) bool {
+		return !slices.Contains(parityEncodings, strings.ToLower(f.Encoding))
+	})
 }
 
 func (s section) mid() string {

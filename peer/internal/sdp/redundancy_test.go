@@ -31,3 +31,10 @@ a=lang:pt-BR`))
 		t.Errorf("wrote %s", written)
 	}
 }
+
+func TestATrackWithItsOwnParityIsNotTakenForAnothers(t *testing.T) {
+	session, err := Parse([]byte("c=IN IP4 239.1.1.1\nm=video 5004 RTP/AVP 33\nm=audio 5010 RTP/AVP 14 96\na=rtpmap:96 parityfec/90000"))
+	if err != nil || len(session.Inputs) != 2 || len(session.Inputs[0].Parity) > 0 {
+		t.Errorf("got %+v, %v", session, err)
+	}
+}

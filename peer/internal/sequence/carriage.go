@@ -51,10 +51,16 @@ func (t *Track) shownBy(data []byte) carriage {
 		return carriage{form: FormBare}
 	case i < 0 && form == FormTSInRTP, i >= 0 && sdp.IsTS(t.declared.Formats[i]):
 		return carriage{FormTSInRTP, header.PayloadType}
-	case i >= 0 && form != FormBare && !isParity(header.Payload(data)):
+	case i >= 0 && form != FormBare && !isParity(header.Payload(data)) && t.standsAlone(t.declared.Formats[i]):
 		return carriage{form: FormRTP}
 	}
 	return t.carriage
+}
+
+// standsAlone reports whether a declared format can be the whole track. Beside MPEG-TS
+// only video can; any other goes with it, as retransmissions and other kinds of parity do.
+func (t *Track) standsAlone(format protocol.Format) bool {
+	return carriageOf(t.declared).form == FormRTP || FindsKeyframes(format.Encoding)
 }
 
 // adoptCarriage follows the bytes where they come in another form than described.

@@ -291,7 +291,7 @@ func (t *Track) failOver(out []stream.Heard, now time.Time) []stream.Heard {
 			b.aloneSince = time.Time{}
 			continue
 		}
-		if b.rival {
+		if b.rival || b.Addr.Addr() != s.followed.Addr.Addr() { // a spare may start only when it is needed
 			s.tell(News{Followed: b.Sender, Other: s.followed, Failed: true})
 		}
 		return t.follow(out, b, true)

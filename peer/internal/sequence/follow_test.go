@@ -68,6 +68,33 @@ func TestACopyOfTheStreamRepairsItAndTakesOverWithoutASeam(t *testing.T) {
 	}
 }
 
+func TestACopyUnderTheSameAddressAndSSRCRepairsTheStream(t *testing.T) {
+	const step, count, behind = 10 * ms, 300, 30
+	d := newDish(rtpTrack("X", ""))
+	packet := func(i int) []byte { return rtpPacket(1, uint16(i), uint32(900*i)) }
+	for i := range count + behind {
+		if d.wait(step); i < count && (i < 100 || i%50 > 5) {
+			d.push(packet(i))
+		}
+		if i >= behind {
+			d.push(packet(i - behind))
+		}
+	}
+	if len(d.heard) != count || d.Stats().Missing > 0 {
+		t.Errorf("%d packets: %+v", len(d.heard), d.Stats())
+	}
+}
+
+func TestASpareThatStartsOnlyAfterTheFailureIsTold(t *testing.T) {
+	d := newDish(rtpTrack("X", ""))
+	d.pushFrom(encoder, rtpPacket(1, 1, 0))
+	d.wait(3 * time.Second)
+	d.pushFrom(spare, rtpPacket(2, 70, 0))
+	if d.want(t, "1 | 70"); !slices.Equal(d.News(), []News{{Sender{spare, 2}, Sender{encoder, 1}, true}}) {
+		t.Error("nothing is said")
+	}
+}
+
 func TestOfTwoBareSendersOneIsFollowed(t *testing.T) {
 	ts, _ := wrapped(100)
 	other := transportStream(2, 700)

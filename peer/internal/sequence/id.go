@@ -63,11 +63,7 @@ func (r *recentRTP) seenAt(header RTPHeader, id stream.ID, at time.Time) (time.T
 	return time.Time{}, false
 }
 
-// repeats reports whether a packet was seen of late, and otherwise remembers it.
-func (r *recentRTP) repeats(header RTPHeader, id stream.ID, at time.Time) bool {
-	_, seen := r.seenAt(header, id, at)
-	if slot := r.slot(header); !seen {
-		slot[0], slot[1] = sighting{id, at.UnixNano()}, slot[0]
-	}
-	return seen
+func (r *recentRTP) remember(header RTPHeader, id stream.ID, at time.Time) {
+	slot := r.slot(header)
+	slot[0], slot[1] = sighting{id, at.UnixNano()}, slot[0]
 }

@@ -33,6 +33,7 @@ const (
 type orderer struct {
 	track       *Track
 	recent      *recentRTP
+	twins       twins
 	senders     []*sender // the last one heard is first
 	hold        time.Duration
 	reorderedAt time.Time
@@ -49,10 +50,13 @@ func (o *orderer) push(out []stream.Heard, header RTPHeader, data []byte, at tim
 	if o.recent == nil {
 		o.recent = new(recentRTP)
 	}
-	if o.recent.repeats(header, p.ID, at) {
+	if first, seen := o.recent.seenAt(header, p.ID, at); seen {
 		o.track.stats.Duplicates++
+		o.twins.second(at.Sub(first))
 		return out
 	}
+	o.recent.remember(header, p.ID, at)
+	o.twins.first()
 	s := o.find(header.SSRC)
 	if s == nil {
 		return o.restart(out, p)
@@ -86,7 +90,7 @@ func (o *orderer) push(out []stream.Heard, header RTPHeader, data []byte, at tim
 // restore puts a repaired packet in its hole. The original may yet come, and is then late.
 func (o *orderer) restore(out []stream.Heard, s *sender, d datagram) []stream.Heard {
 	p := arrival{stream.Packet{Data: d.data, ID: contentID(d.data), At: d.at}, d.header}
-	o.recent.repeats(d.header, p.ID, d.at)
+	o.recent.remember(d.header, p.ID, d.at)
 	s.remember(hole{first: d.header.Sequence, count: 1, timestamp: d.header.Timestamp, seenAt: d.at, memory: holeMemory})
 	return o.place(out, s, p)
 }

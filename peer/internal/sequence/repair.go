@@ -18,7 +18,7 @@ func (t *Track) repair(out []stream.Heard, now time.Time) []stream.Heard {
 	if s == nil || len(s.held) == 0 {
 		return t.rtp.expire(out, now)
 	}
-	wait := t.parity.waitFor(int(s.distance(s.held[0].header.Sequence)), now)
+	wait := max(t.parity.waitFor(int(s.distance(s.held[0].header.Sequence)), now), t.rtp.twins.wait())
 	if now.Before(t.senders.catchesUp) {
 		wait = maxRepairWait
 	}

@@ -84,7 +84,7 @@ func (t *Track) Push(out []stream.Heard, data []byte, at time.Time) []stream.Hea
 
 // PushFrom takes a datagram from the track's media port. RTCP and parity may be among them.
 func (t *Track) PushFrom(out []stream.Heard, data []byte, from netip.AddrPort, at time.Time) []stream.Heard {
-	if at.Sub(t.heardAt) > formPatience {
+	if at.Sub(t.heardAt) > formPatience && !t.goesOn(data, from) {
 		out = t.adoptCarriage(out, data)
 	}
 	d := datagram{data: data, at: at}
@@ -116,11 +116,17 @@ func (t *Track) isForeign(data []byte, from netip.AddrPort) bool {
 	header, isRTP := ParseRTP(data)
 	switch {
 	case isRTP && (wrapsTS(header, data) || isParity(header.Payload(data))):
-		return true
+		return !t.goesOn(data, from)
 	case t.senders.knows(Sender{Addr: from}):
 		return false
 	}
 	return !framing.IsTS(data) && (isRTP || IsRTCP(data) || len(data) >= framing.Telling)
+}
+
+// goesOn reports whether a datagram is the followed sender's next piece of bare TS. One
+// in 16,384 of those that are cut within a packet begins as TS in RTP does.
+func (t *Track) goesOn(data []byte, from netip.AddrPort) bool {
+	return t.carriage.form == FormBare && t.senders.followed == Sender{Addr: from} && t.framer != nil && t.framer.Expects(data)
 }
 
 // PushStream takes the next bytes of MPEG-TS that comes over a connection, and what may be missing before them.

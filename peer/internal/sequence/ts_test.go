@@ -10,6 +10,7 @@ import (
 
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/mpeg/mpegtest"
+	"charms/peer/internal/sdp"
 	"charms/peer/internal/stream"
 )
 
@@ -136,4 +137,32 @@ func TestSniff(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestBareTSThatIsCutAnywhereMayBeginLikeRTP(t *testing.T) {
+	const size = 1472 // ffmpeg's
+	ts, _ := wrapped(184)
+	for at := 10 * size; at < len(ts); at += size {
+		if at%tsSize > 60 && at%tsSize < tsSize-2 && mpeg.Packet(ts[at-at%tsSize:]).PID() == mpegtest.VideoPID {
+			copy(ts[at:], []byte{0x80, 33})
+		}
+	}
+	d := newDish(bareTrack)
+	for data := range slices.Chunk(ts, size) {
+		d.wait(8 * ms)
+		d.push(data)
+	}
+	d.wantWhole(t, ts)
+}
+
+func TestWhatIsDeclaredBesideTSStaysOutThoughItComesFirst(t *testing.T) {
+	ts, datagrams := wrapped(30)
+	track := rtpTrack("MP2T", "")
+	track.Formats = append(track.Formats, sdp.NewFormat(97, "ulpfec/90000", ""))
+	d := newDish(track)
+	for _, data := range datagrams {
+		d.push([]byte{0x80, 97, 20: 0})
+		d.push(data)
+	}
+	d.wantWhole(t, ts)
 }
