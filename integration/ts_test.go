@@ -213,15 +213,15 @@ func transportStream(seed uint64) []byte {
 	random := rand.New(rand.NewPCG(seed, 0))
 	var m tsMuxer
 	for frame := range int(tsLength / tsFrame) {
-		ticks, flags, slice := frame*3600, byte(0x10), byte(0x41)
+		ticks, flags, units := frame*3600, byte(0x10), []byte{0, 0, 1, 0x41}
 		if frame%25 == 0 {
-			flags, slice = 0x50, 0x65 // random access, and an IDR picture
+			flags, units = 0x50, []byte{0, 0, 1, 0x67, 1, 0, 0, 1, 0x68, 1, 0, 0, 1, 0x65} // random access: SPS, PPS, IDR picture
 		}
 		if frame%5 == 0 {
 			m.tables()
 		}
 		pcr := []byte{flags, byte(ticks >> 25), byte(ticks >> 17), byte(ticks >> 9), byte(ticks >> 1), 0x7e, 0}
-		m.packet(videoPID, pcr, append(pesHeader(0xe0, ticks), 0, 0, 1, slice))
+		m.packet(videoPID, pcr, append(pesHeader(0xe0, ticks), units...))
 		for range random.IntN(30) {
 			m.packet(videoPID, nil, nil)
 		}

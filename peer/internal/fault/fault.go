@@ -5,6 +5,7 @@ package fault
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"charms/peer/internal/framing"
@@ -60,18 +61,7 @@ type Judge struct {
 	// A stream of MPEG-TS has its tracks inside the one on this lane.
 	tables *mpeg.Tables
 	lane   stream.Lane
-}
-
-// track is a track of RTP, or the first video or any sound of a programme.
-type track struct {
-	kind  mpeg.Kind
-	pid   mpeg.PID
-	keyed bool // keyframes can be told in its codec
-
-	since, heardAt, keyAt time.Time
-	pause                 time.Duration // its longest
-	scrambledSince        time.Time
-	pesScrambled          bool
+	early  early
 }
 
 // NewJudge returns a judge for a stream with this media.
@@ -80,8 +70,9 @@ func NewJudge(media protocol.Media) *Judge { return &Judge{media: media} }
 // Describe begins anew if the stream now has other tracks.
 func (j *Judge) Describe(media protocol.Media) {
 	if !media.Same(j.media) {
-		*j = Judge{media: media}
+		*j = Judge{}
 	}
+	j.media = media
 }
 
 func (j *Judge) begin(at time.Time) {
@@ -93,8 +84,17 @@ func (j *Judge) begin(at time.Time) {
 		}
 		kind := map[string]mpeg.Kind{"video": mpeg.KindVideo, "audio": mpeg.KindSound}[t.Kind]
 		keyed := !slices.ContainsFunc(t.Formats, func(f protocol.Format) bool { return !sequence.FindsKeyframes(f.Encoding) })
-		j.tracks = append(j.tracks, track{kind: kind, keyed: keyed, since: at})
+		next := track{kind: kind, keyed: keyed, since: at}
+		if len(t.Formats) == 1 && !describesSets(t.Formats[0]) {
+			next.unconfigured = setsReader(mpeg.VideoCodec(t.Formats[0].Encoding))
+		}
+		j.tracks = append(j.tracks, next)
 	}
+}
+
+func describesSets(format protocol.Format) bool {
+	params := strings.ToLower(format.Params)
+	return strings.Contains(params, "sprop-parameter-sets=") || strings.Contains(params, "sprop-sps=")
 }
 
 // Take notes the stream's next packet.
@@ -109,13 +109,16 @@ func (j *Judge) Take(p *stream.Packet) {
 		j.lastAt = p.At
 	}
 	if i := p.Lane.Track(); j.tables == nil && i < len(j.tracks) {
-		j.tracks[i].hear(j.lastAt, p.Key)
+		j.tracks[i].hearRTP(p, j.lastAt)
 	} else if j.tables != nil && p.Lane == j.lane {
 		j.takeTS(p)
 	}
 }
 
 func (j *Judge) takeTS(p *stream.Packet) {
+	if p.Key && j.tables.Programme().Map == nil {
+		j.early.keyAt = j.lastAt
+	}
 	data := p.Data
 	// A dish of the first release leaves RTP on, and packets cut anywhere.
 	if header, ok := sequence.ParseRTP(data); ok && !j.media.Tracks[j.lane.Track()].Bare {
@@ -124,6 +127,8 @@ func (j *Judge) takeTS(p *stream.Packet) {
 	for packet := range framing.PacketsIn(data) {
 		if j.tables.Add(packet) {
 			j.followProgramme()
+		} else if j.tables.Programme().Map == nil {
+			j.early.take(packet)
 		}
 		for i := range j.tracks {
 			if t := &j.tracks[i]; t.pid == packet.PID() && packet.HasPayload() {
@@ -146,33 +151,8 @@ func (j *Judge) followProgramme() {
 		if i := slices.IndexFunc(before, func(t track) bool { return t.pid == e.PID && t.kind == e.Kind }); i >= 0 {
 			j.tracks = append(j.tracks, before[i])
 		} else if e.Kind == mpeg.KindSound || e == video {
-			j.tracks = append(j.tracks, track{kind: e.Kind, pid: e.PID, keyed: mpeg.VideoCodec(string(e.Codec)) != "", since: j.lastAt})
+			j.tracks = append(j.tracks, j.early.track(e, j.lastAt))
 		}
-	}
-}
-
-func (t *track) hear(at time.Time, key bool) {
-	if pause := at.Sub(t.heardAt); pause < longestSilence {
-		t.pause = max(t.pause, pause)
-	} else {
-		t.since = at
-	}
-	t.heardAt = at
-	if key {
-		t.keyAt = at
-	}
-}
-
-func (t *track) hearTS(p mpeg.Packet, at time.Time) {
-	t.hear(at, false)
-	if p.StreamID() != 0 {
-		header, _ := mpeg.ParsePES(p.Payload())
-		t.pesScrambled = header.Scrambled
-	}
-	if !p.Scrambled() && !t.pesScrambled {
-		t.scrambledSince = time.Time{}
-	} else if t.scrambledSince.IsZero() {
-		t.scrambledSince = at
 	}
 }
 
@@ -181,7 +161,7 @@ func (j *Judge) Verdict(now time.Time) Verdict {
 	if now.Sub(j.lastAt) > silence {
 		return Verdict{}
 	}
-	if j.tables != nil && j.tables.Programme().Map == nil && j.lastAt.Sub(j.began) > silence {
+	if j.tables != nil && len(j.tracks) == 0 && j.lastAt.Sub(j.began) > silence && !j.hearsUnknown() {
 		return Verdict{Fault: NoProgramme, MissingTracks: protocol.MaxTracks}
 	}
 	var verdict Verdict
@@ -214,22 +194,7 @@ func (j *Judge) Verdict(now time.Time) Verdict {
 	return verdict
 }
 
-// fault judges a track at the time of the stream's last packet.
-func (t track) fault(now time.Time) Fault {
-	missing, stopped := NoVideo, VideoStopped
-	if t.kind == mpeg.KindSound {
-		missing, stopped = NoSound, SoundStopped
-	}
-	switch {
-	case t.kind == mpeg.KindOther: // subtitles are silent for long
-	case t.heardAt.IsZero() && now.Sub(t.since) > silence:
-		return missing
-	case !t.heardAt.IsZero() && now.Sub(t.heardAt) > min(max(silence, 2*t.pause), longestSilence):
-		return stopped
-	case !t.scrambledSince.IsZero() && now.Sub(t.scrambledSince) > scrambledFor:
-		return Scrambled
-	case t.kind == mpeg.KindVideo && t.keyed && now.Sub(t.since) > firstKey && (t.keyAt.IsZero() || now.Sub(t.keyAt) > nextKey):
-		return NoKeyframe
-	}
-	return ""
+// hearsUnknown reports whether a listed stream comes. Where none is known as sound or video, a player may yet know it.
+func (j *Judge) hearsUnknown() bool {
+	return slices.ContainsFunc(j.tables.Programme().Elements, func(e mpeg.Element) bool { return j.tables.Heard(e.PID) })
 }
