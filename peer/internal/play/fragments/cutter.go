@@ -6,7 +6,6 @@
 package fragments
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
@@ -111,6 +110,8 @@ type Cutter struct {
 	keyAt, soundAt time.Time
 	// lastSound tells a keyframe whether the sound has changed.
 	lastSound frames.Frame
+	// ownLayout says that the sound is AAC whose channels are laid out in its frames. A browser would refuse the pictures with it.
+	ownLayout bool
 }
 
 // New returns a cutter. It calls describe again when the encoder restarts.
@@ -125,7 +126,9 @@ func (c *Cutter) Omitted() (video, audio frames.Codec) {
 	if video, audio = c.extractor.Codecs(); c.wishes.plays(video) {
 		video = ""
 	}
-	if c.wishes.plays(audio) {
+	if audio == frames.AAC && c.ownLayout {
+		audio = "AAC with an unusual layout of channels"
+	} else if c.wishes.plays(audio) {
 		audio = ""
 	}
 	return video, audio
@@ -133,10 +136,11 @@ func (c *Cutter) Omitted() (video, audio frames.Codec) {
 
 // Unplayable names the codec of the video, or of a stream that is only sound, if the viewer lacks it.
 func (c *Cutter) Unplayable() frames.Codec {
-	if main := cmp.Or(c.extractor.Codecs()); !c.wishes.plays(main) {
-		return main
+	video, audio := c.Omitted()
+	if c.HasVideo() {
+		return video
 	}
-	return ""
+	return audio
 }
 
 // HasVideo reports whether the stream has a track of pictures.
@@ -187,6 +191,11 @@ func (c *Cutter) End() {
 func (c *Cutter) take(f frames.Frame) {
 	if !c.wishes.plays(f.Format.Codec) {
 		return
+	}
+	if !f.Video {
+		if c.ownLayout = f.Format.Channels == 0; c.ownLayout {
+			return
+		}
 	}
 	if f.Video && c.Omit != nil && c.Omit(f.Key, c.packet.At) {
 		c.thinnedAt = c.packet.At

@@ -90,6 +90,7 @@ func TestWhatEncodersSendDecodesTheSame(t *testing.T) {
 		{name: "TS LATM, interlaced", options: h264 + aac + " -mpegts_flags latm -flags +ildct", datagram: 1316, codecs: "mp4a.40.2", pictures: 47, sounds: 75},
 		{name: "TS Opus, open GOP", options: h264 + opus + " -x264-params open-gop=1", datagram: 188, codecs: "opus", pictures: 47, sounds: 75},
 		{name: "TS MP2", options: h264 + "-c:a mp2", datagram: 1316, codecs: "avc1", pictures: 47, omitted: frames.MPEGAudio},
+		{name: "TS AAC 2.1", options: h264 + aac + " -ch_layout 2.1", datagram: 1316, codecs: "avc1", pictures: 47, omitted: "AAC with an unusual layout of channels"},
 		{name: "TS MPEG-2", options: "-c:v mpeg2video " + aac, datagram: 1316, codecs: "audio/mp4", sounds: 75, omitted: "MPEG-2"},
 	} {
 		t.Run(c.name, func(t *testing.T) {

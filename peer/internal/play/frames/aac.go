@@ -14,6 +14,8 @@ import (
 // Audio object types.
 const objectLTP, objectSBR, objectLD, objectPS, objectEscape, objectELD = 4, 5, 23, 29, 31, 39
 
+const unknownLATM Codec = "LATM of an unknown kind"
+
 var aacRates = [16]int{96000, 88200, 64000, 48000, 44100, 32000, 24000, 22050, 16000, 12000, 11025, 8000, 7350}
 
 func readObjectType(r *bitio.Reader) mpeg4audio.ObjectType {
@@ -120,21 +122,36 @@ func readLATMConfig(r *bitio.Reader) *latmConfig {
 func (a *sounds) addLATM(data []byte, configInside bool) {
 	for r := (&bitio.Reader{Data: data}); r.At/8 < len(data); r.At = (r.At + 7) / 8 * 8 {
 		if configInside && !r.Flag() {
-			a.mux = readLATMConfig(r)
+			if a.mux = readLATMConfig(r); a.mux == nil {
+				a.refuse(unknownLATM)
+			}
 		}
 		if a.mux == nil {
 			return
 		}
 		a.setAAC(a.mux.sound)
 		for range a.mux.frames {
-			size := 0
-			for more := true; more; {
-				part := r.Bits(8)
-				size, more = size+part, part == 0xff
-			}
-			a.add(r.Bytes(size))
+			a.add(r.Bytes(readLATMLength(r)))
 		}
 	}
+}
+
+func readLATMLength(r *bitio.Reader) (size int) {
+	for more := true; more; {
+		part := r.Bits(8)
+		size, more = size+part, part == 0xff
+	}
+	return size
+}
+
+// isBareLATM reports whether data is nothing but frames, each after its length, as it is with no configuration inside.
+func isBareLATM(data []byte) bool {
+	r := &bitio.Reader{Data: data}
+	for r.At < 8*len(data) {
+		size := readLATMLength(r)
+		r.At += 8 * size
+	}
+	return !r.Short()
 }
 
 // AppendADTS appends the header that a frame of AAC has in MPEG-TS.

@@ -2,6 +2,7 @@ package frames
 
 import (
 	"bytes"
+	"slices"
 	"time"
 
 	"charms/peer/internal/mpeg"
@@ -95,29 +96,25 @@ func (a *annexB) finish() {
 	}
 	a.stamp.from -= a.scanned
 	a.data, a.scanned, a.starts, a.sliced = append(a.data[:0], a.data[a.scanned:]...), 0, a.starts[:0], false
-	a.add(units, a.clock.next(a.times, a.timed))
+	if pts, known := a.timeOf(units); known {
+		a.add(units, pts)
+	} else {
+		a.lost = true
+	}
 }
 
-// pictureClock gives a time to the pictures that have none of their own.
-type pictureClock struct {
-	last  times // of the last picture that had one
-	since int   // pictures since then, or 0 if that is not known
-	step  time.Duration
-}
-
-func (c *pictureClock) lose() { c.since = 0 }
-
-func (c *pictureClock) next(own times, timed bool) time.Duration {
-	if !timed {
-		c.since = max(c.since, 1) + 1
-		if c.step == 0 {
-			c.step = usualStep / 2 // too short a step does less harm than one that overtakes the next time
-		}
-		return c.last.present + time.Duration(c.since-1)*c.step
+// timeOf returns when the picture in hand is shown.
+func (a *annexB) timeOf(units [][]byte) (pts time.Duration, known bool) {
+	for _, unit := range units {
+		a.sets.learn(a.codec, unit)
 	}
-	if passed := own.decode - c.last.decode; c.since > 0 && passed > 0 && passed < time.Duration(c.since)*maxStep {
-		c.step = passed / time.Duration(c.since)
+	var at position
+	if i := slices.IndexFunc(units, func(unit []byte) bool { return roleOf(a.codec, unit).IsSlice() }); i >= 0 {
+		at = a.sets.positionOf(a.codec, units[i])
 	}
-	c.last, c.since = own, 1
-	return own.present
+	if !a.timed {
+		return a.clock.next(at)
+	}
+	a.clock.set(a.times, at)
+	return a.times.present, true
 }

@@ -24,20 +24,36 @@ type sounds struct {
 	mux    *latmConfig
 	// next is the time of the next frame.
 	next time.Duration
+	// refused names the coding of the last frames that could not be used, and refusals counts them.
+	refused  Codec
+	refusals int
 }
+
+// name returns the codec that a track was declared with, unless its frames have shown it to be one that yields none.
+func (a *sounds) name(declared Codec) Codec {
+	const persistent = 8 // fewer may be damage
+	if a != nil && a.refusals >= persistent {
+		return a.refused
+	}
+	return declared
+}
+
+func (a *sounds) refuse(coding Codec) { a.refused, a.refusals = coding, a.refusals+1 }
 
 func (a *sounds) setAAC(config mpeg4audio.AudioSpecificConfig) {
 	if a.format != nil && a.format.Config == config {
 		return
 	}
 	a.format = nil
-	if aacName(config) == AAC {
-		channels := int(config.ChannelConfig)
-		if channels == 7 {
-			channels = 8
-		}
-		a.format = &Format{Codec: AAC, Rate: config.SampleRate, Channels: channels, Config: config}
+	if name := aacName(config); name != AAC {
+		a.refuse(name)
+		return
 	}
+	channels := int(config.ChannelConfig)
+	if channels == 7 {
+		channels = 8
+	}
+	a.format = &Format{Codec: AAC, Rate: config.SampleRate, Channels: channels, Config: config}
 }
 
 // add copies one frame.
@@ -50,7 +66,7 @@ func (a *sounds) add(data []byte) {
 		return
 	}
 	a.emit(Frame{Format: a.format, PTS: a.next, DTS: a.next, Duration: duration, Units: [][]byte{bytes.Clone(data)}})
-	a.next += duration
+	a.next, a.refusals = a.next+duration, 0
 }
 
 func (f *Format) duration(data []byte) time.Duration {

@@ -3,6 +3,8 @@
 //
 //	RTP ─► rtptime ─► rtp.go, rtpsound.go ─┬─► video.go, sets.go: keyframes, parameter sets, decoding times
 //	TS  ─► mpegts  ─► ts.go, annexb.go ────┴─► audio.go, aac.go, mpegaudio.go: one frame at a time
+//
+// clock.go times the pictures that TS does not, by what sequence.go and slice.go read of them.
 package frames
 
 import (
@@ -87,17 +89,28 @@ type Extractor interface {
 
 // SoundChoice picks one of a stream's sound tracks. The zero value, and one
 // that the stream lacks, pick the first with the codec that most players have.
+// In TS that is among those that arrive, since a receiver may pass one language and list them all.
 type SoundChoice struct{ number int }
 
 // SoundAt picks by an index of Extractor.Sounds.
 func SoundAt(index int) SoundChoice { return SoundChoice{number: index + 1} }
 
-// among returns an index of codecs, or -1 if there are none.
-func (c SoundChoice) among(codecs []Codec) int {
+// among returns an index of codecs, or -1 if there are none. Absent holds those that do not arrive.
+func (c SoundChoice) among(codecs []Codec, absent ...int) int {
 	if c.number > 0 && c.number <= len(codecs) {
 		return c.number - 1
 	}
-	return best(codecs, AAC, Opus, MPEGAudio)
+	var indexes []int
+	var present []Codec
+	for i, codec := range codecs {
+		if !slices.Contains(absent, i) || len(absent) == len(codecs) {
+			indexes, present = append(indexes, i), append(present, codec)
+		}
+	}
+	if i := best(present, AAC, Opus, MPEGAudio); i >= 0 {
+		return indexes[i]
+	}
+	return -1
 }
 
 // best returns the first of the codecs that is the most wanted, or else the first at all, or -1.

@@ -66,6 +66,25 @@ func TestSoundMayCrossPESPackets(t *testing.T) {
 	}
 }
 
+func TestLATMWithoutCpresentIsReadEitherWay(t *testing.T) {
+	for name, element := range map[string][]byte{
+		"configured in the description": {1, 'a'},
+		"and in the stream too":         {0x20, 0x00, 0x11, 0x90, 0x1f, 0xe0, 0x0b, 0x08},
+	} {
+		format := protocol.Format{PayloadType: 96, Encoding: "MP4A-LATM", ClockRate: 48000, Params: "config=400023203fc0"}
+		var last string
+		e := New(func() protocol.Media {
+			return protocol.Media{Tracks: []protocol.Track{{Kind: "audio", Formats: []protocol.Format{format}}}}
+		}, func(f Frame) { last = string(f.Units[0]) })
+		for i := range byte(3) {
+			e.Write(stream.Packet{Data: append([]byte{0x80, 0x80 | 96, 0, i, 6: 4 * i, 11: 1}, element...)})
+		}
+		if last != "a" {
+			t.Errorf("%s: got %q", name, last)
+		}
+	}
+}
+
 func TestARecoveryPointIsFoundAmongOtherMessages(t *testing.T) {
 	sets := ParameterSets(clip.Media().Tracks[0].Formats[0])
 	for name, c := range map[string]struct {
@@ -162,7 +181,7 @@ func FuzzPES(f *testing.F) {
 	f.Add(slices.Concat([]byte{0, 0, 1}, ParameterSets(clip.Media().Tracks[0].Formats[0])[0], []byte{0, 0, 1, 0x68, 1, 0, 0, 1, 0x65, 0x88}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		receivers := []func(mpegts.PES){annexBReceiver(&pictures{codec: H264, emit: check(t)})}
-		for _, kind := range []byte{typeADTS, typeLATM, typePrivate} {
+		for _, kind := range []byte{typeADTS, typeLATM, 0x06} {
 			receivers = append(receivers, newSplitter(mpegts.Element{Type: kind}, &sounds{emit: check(t)}).take)
 		}
 		for _, receive := range receivers {

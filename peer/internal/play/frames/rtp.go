@@ -17,6 +17,7 @@ type fromRTP struct {
 	emit         func(Frame)
 	timeline     *rtptime.Timeline
 	video, audio rtpTrack
+	sounds       *sounds // nil until some have come
 }
 
 type rtpTrack struct {
@@ -56,7 +57,7 @@ func tracksOf(media protocol.Media, kind string, wanted ...Codec) (tracks []rtpT
 	return tracks, codecs
 }
 
-func (e *fromRTP) Codecs() (video, audio Codec) { return e.video.codec, e.audio.codec }
+func (e *fromRTP) Codecs() (video, audio Codec) { return e.video.codec, e.sounds.name(e.audio.codec) }
 
 func (e *fromRTP) Write(p stream.Packet) {
 	track := &e.video
@@ -99,7 +100,8 @@ func (e *fromRTP) receiver(track *rtpTrack) func(*rtptime.Packet) {
 	format := formats[i]
 	track.codec = exactCodec(format)
 	if track == &e.audio {
-		return soundReceiver(format, &sounds{emit: e.emit})
+		e.sounds = &sounds{emit: e.emit}
+		return soundReceiver(format, e.sounds)
 	}
 	if track.codec != H264 && track.codec != H265 {
 		return nil

@@ -41,7 +41,7 @@ func exactCodec(format protocol.Format) Codec {
 		return aacName(mux.sound)
 	}
 	if param(format, "cpresent") == "0" {
-		return "LATM of an unknown kind"
+		return unknownLATM
 	}
 	return AAC
 }
@@ -59,7 +59,7 @@ func soundReceiver(format protocol.Format, a *sounds) func(*rtptime.Packet) {
 		return mpegReceiver(a)
 	case codec == AAC && isLATM(format):
 		a.mux, _ = readLATMHead(configOf(format))
-		return latmReceiver(a, param(format, "cpresent") == "1" || a.mux == nil)
+		return latmReceiver(a, param(format, "cpresent"))
 	case codec == AAC:
 		a.setAAC(readAACConfig(configOf(format)))
 		width := func(name, usual string) int {
@@ -102,7 +102,10 @@ func mpegReceiver(a *sounds) func(*rtptime.Packet) {
 	}
 }
 
-func latmReceiver(a *sounds, configInside bool) func(*rtptime.Packet) {
+// latmReceiver follows RFC 6416. Without cpresent that has the configuration in the stream, but senders
+// that give one in the description may mean either. One element that does not add up then decides.
+func latmReceiver(a *sounds, cpresent string) func(*rtptime.Packet) {
+	configInside, whole := cpresent == "1" || a.mux == nil, false
 	var element []byte
 	var stamp uint32
 	return func(p *rtptime.Packet) {
@@ -110,10 +113,12 @@ func latmReceiver(a *sounds, configInside bool) func(*rtptime.Packet) {
 			element = element[:0]
 		}
 		element, stamp = append(element, p.Payload...), p.Timestamp
+		whole = whole && p.Missing == 0
 		if p.Marker {
 			a.next = p.Time
+			configInside = configInside || cpresent == "" && whole && !isBareLATM(element)
 			a.addLATM(element, configInside)
-			element = element[:0]
+			element, whole = element[:0], true
 		}
 	}
 }

@@ -52,7 +52,7 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 	// Broadcast encoders may never send an IDR picture.
 	key := has[roleKey] || recovery || intra && has[roleSPS]
 	if key {
-		v.configure()
+		v.configure(units[slices.IndexFunc(units, func(unit []byte) bool { return roleOf(v.codec, unit).IsSlice() })])
 		units = v.sets.lead(v.codec, units)
 	}
 	if v.format != nil {
@@ -65,9 +65,9 @@ func (v *pictures) add(units [][]byte, pts time.Duration) {
 	}
 }
 
-// configure takes up the latest parameter sets at a keyframe.
-func (v *pictures) configure() {
-	if format, depth := v.sets.format(v.codec); format != nil && !format.Same(v.format) {
+// configure takes up the latest parameter sets at a keyframe's first slice.
+func (v *pictures) configure(slice []byte) {
+	if format, depth := v.sets.format(v.codec, slice); format != nil && !format.Same(v.format) {
 		v.format, v.order = format, order{depth: depth}
 	}
 }

@@ -131,7 +131,7 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 	s.running.Go(func() {
 		defer stop()
 		j.fail(contain.Run(slog.Default(), "HLS", func() error {
-			return play.Follow(ctx, s.library, name, stream.LastKeyframe, func(r stream.Reader) error { return follow(ctx, r, j.window) })
+			return play.Follow(ctx, s.library, name, stream.LastKeyframe, func(r stream.Reader) error { return follow(ctx, name, r, j.window) })
 		}))
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -141,13 +141,18 @@ func (s *Service) job(name protocol.StreamName, start bool) *job {
 	return j
 }
 
-func follow(ctx context.Context, reader stream.Reader, w *window) error {
+func follow(ctx context.Context, name protocol.StreamName, reader stream.Reader, w *window) error {
 	cutter := fragments.New(reader.Media, fragments.Wishes{H265: true}, w)
 	defer cutter.End()
+	warned := false
 	write := func(packets []stream.Packet) error {
 		cutter.Write(packets)
 		if codec := cutter.Unplayable(); codec != "" {
 			return fmt.Errorf("%w: it is %s", ErrCodec, codec)
+		}
+		if _, sound := cutter.Omitted(); sound != "" && !warned {
+			warned = true
+			slog.Warn("phones get no sound by HLS, which does not carry its codec: set the encoder to AAC, or use VLC", "stream", name, "codec", sound)
 		}
 		return nil
 	}

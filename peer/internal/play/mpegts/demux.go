@@ -40,24 +40,22 @@ type Demuxer struct {
 
 // elementary follows one PID.
 type elementary struct {
-	receive func(PES)
-	header  []byte // of a PES packet, until it is whole
-	inside  bool   // past a header, with nothing lost since
-	last    []byte // the last packet's payload
-	counter uint8
-	counted bool
-	gap     bool
-	fed     time.Time // when its last payload was written
+	receive    func(PES)
+	streamType byte
+	header     []byte // of a PES packet, until it is whole
+	inside     bool   // past a header, with nothing lost since
+	last       []byte // the last packet's payload
+	counter    uint8
+	counted    bool
+	gap        bool
+	fed        time.Time // when its last payload was written
 }
 
 // Write takes whole TS packets, and their time at the source's pace.
 func (d *Demuxer) Write(packets []byte, at time.Time) {
 	for p := range mpeg.Packets(packets) {
 		if d.tables.Add(p) {
-			d.streams = map[mpeg.PID]*elementary{}
-			for pid, receive := range d.Choose(d.tables.Programme().Elements) {
-				d.streams[pid] = &elementary{receive: receive}
-			}
+			d.ChooseAgain()
 		}
 		if e := d.streams[p.PID()]; e != nil && p.Intact() && e.follow(p) {
 			e.fed = at
@@ -65,6 +63,22 @@ func (d *Demuxer) Write(packets []byte, at time.Time) {
 		}
 	}
 }
+
+// ChooseAgain calls Choose. A stream that is still wanted goes on where it is, even within a PES packet.
+func (d *Demuxer) ChooseAgain() {
+	before := d.streams
+	d.streams = map[mpeg.PID]*elementary{}
+	for pid, receive := range d.Choose(d.tables.Programme().Elements) {
+		e, streamType := before[pid], d.tables.Element(pid).Type
+		if e == nil || e.streamType != streamType {
+			e = &elementary{streamType: streamType}
+		}
+		e.receive, d.streams[pid] = receive, e
+	}
+}
+
+// Heard reports whether a packet of a PID has come of late.
+func (d *Demuxer) Heard(pid mpeg.PID) bool { return d.tables.Heard(pid) }
 
 // Lose says that packets are missing, which their four-bit counters may not show.
 func (d *Demuxer) Lose() {
