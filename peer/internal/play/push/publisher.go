@@ -3,6 +3,7 @@ package push
 import (
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/bluenviron/gortmplib"
@@ -15,28 +16,32 @@ import (
 )
 
 const (
-	// trackWait is how long one track waits for the other, since RTMP names both before the first frame.
-	trackWait = 3 * time.Second
-	// maxWaiting is above the frames of trackWait.
+	// RTMP names both tracks before the first frame. So pictures wait soundWait for
+	// sound, and sound waits keyWait for a keyframe, which outlasts the 10 s that x264 leaves between two.
+	soundWait, keyWait = 3 * time.Second, 12 * time.Second
+	// maxWaiting is above the frames of soundWait.
 	maxWaiting = 1024
 	// maxStepBack is the jitter in a track's times that is smoothed. More is a restart.
 	maxStepBack = time.Second
 )
 
-// errChanged counts as the stream's end, after which it is opened again at once.
-var errChanged = fmt.Errorf("%w in its present form", stream.ErrEnded)
-
-// publisher turns packets into the frames of one RTMP connection.
+// publisher turns packets into the frames of RTMP. Where the tracks change, it goes on over a new connection.
 type publisher struct {
 	extractor frames.Extractor
-	connect   func() (gortmplib.Conn, error)
+	server    server
 	log       *slog.Logger
 
 	frames       []frames.Frame // from a keyframe on, while there is no writer
-	since        time.Time
+	since        time.Time      // when the first of them came
 	video, sound rtmpTrack
 	writer       *gortmplib.Writer
 	origin       time.Duration
+}
+
+// server holds one connection at a time.
+type server interface {
+	connect() (gortmplib.Conn, error)
+	hangUp()
 }
 
 type rtmpTrack struct {
@@ -45,17 +50,27 @@ type rtmpTrack struct {
 	last   time.Duration
 }
 
-func newPublisher(describe func() protocol.Media, log *slog.Logger, connect func() (gortmplib.Conn, error)) *publisher {
-	p := &publisher{connect: connect, log: log}
-	p.extractor = frames.New(describe, func(f frames.Frame) {
-		if rtmpCodec(f.Format) != nil && (!f.Video || f.Key || p.video.format != nil) {
-			p.frames = append(p.frames, f)
-			if track := p.track(f); p.writer == nil {
-				track.format = f.Format
-			}
-		}
-	})
+func newPublisher(describe func() protocol.Media, to server, log *slog.Logger) *publisher {
+	p := &publisher{server: to, log: log}
+	p.extractor = frames.New(describe, p.take)
 	return p
+}
+
+func (p *publisher) take(f frames.Frame) {
+	if rtmpCodec(f.Format) == nil || f.Video && !f.Key && p.video.format == nil {
+		return
+	}
+	if p.writer == nil {
+		if p.video.format == nil { // sound that has waited would leave as a burst
+			from := f.DTS - soundWait
+			if f.Video {
+				from = f.DTS
+			}
+			p.frames = slices.DeleteFunc(p.frames, func(sound frames.Frame) bool { return sound.DTS < from })
+		}
+		p.track(f).format = f.Format
+	}
+	p.frames = append(p.frames, f)
 }
 
 func (p *publisher) track(f frames.Frame) *rtmpTrack {
@@ -82,19 +97,38 @@ func rtmpCodec(f *frames.Format) codecs.Codec {
 func carries(codec frames.Codec) bool { return rtmpCodec(&frames.Format{Codec: codec}) != nil }
 
 func (p *publisher) write(packet stream.Packet) error {
+	if len(p.frames) == 0 {
+		p.since = packet.At
+	}
 	p.extractor.Write(packet)
 	if p.writer == nil {
 		if err := p.open(packet.At); err != nil || p.writer == nil {
 			return err
 		}
 	}
-	for _, f := range p.frames {
+	for i, f := range p.frames {
+		if !f.Video && p.sound.last == 0 && f.DTS < p.origin { // it lags, and is of the time before the first keyframe
+			continue
+		}
+		if !p.fits(f) {
+			p.restart(p.frames[i:], packet.At)
+			return nil
+		}
 		if err := p.send(f); err != nil {
 			return err
 		}
 	}
 	p.frames = p.frames[:0]
 	return nil
+}
+
+// restart keeps the frames in hand: the next keyframe may be further off than sound waits.
+func (p *publisher) restart(rest []frames.Frame, now time.Time) {
+	p.server.hangUp()
+	p.frames, p.since, p.video, p.sound, p.writer = nil, now, rtmpTrack{}, rtmpTrack{}, nil
+	for _, f := range rest {
+		p.take(f)
+	}
 }
 
 // open connects once the tracks are known.
@@ -104,14 +138,18 @@ func (p *publisher) open(now time.Time) error {
 		return fmt.Errorf("%w: RTMP takes H.264 or H.265 with AAC or Opus, and this is %s %s; try srt://", ErrCodec, video, sound)
 	}
 	if len(p.frames) == 0 {
-		p.since = now
 		return nil
 	}
-	lacking := video != "" && p.video.format == nil || carries(sound) && p.sound.format == nil
-	if lacking && now.Sub(p.since) < trackWait && len(p.frames) < maxWaiting {
+	var wait time.Duration
+	if video != "" && p.video.format == nil {
+		wait = keyWait
+	} else if carries(sound) && p.sound.format == nil {
+		wait = soundWait
+	}
+	if now.Sub(p.since) < wait && len(p.frames) < maxWaiting {
 		return nil
 	}
-	client, err := p.connect()
+	client, err := p.server.connect()
 	if err != nil {
 		return err
 	}
@@ -131,12 +169,15 @@ func (p *publisher) open(now time.Time) error {
 	return p.writer.Initialize()
 }
 
+// fits reports whether the connection can go on with a frame.
+func (p *publisher) fits(f frames.Frame) bool {
+	track := p.track(f)
+	return f.Format.Same(track.format) && f.DTS-p.origin >= track.last-maxStepBack
+}
+
 func (p *publisher) send(f frames.Frame) error {
-	track, dts := p.track(f), f.DTS-p.origin
-	if !f.Format.Same(track.format) || dts < track.last-maxStepBack {
-		return errChanged
-	}
-	track.last = max(track.last, dts)
+	track := p.track(f)
+	track.last = max(track.last, f.DTS-p.origin)
 	pts := max(f.PTS-p.origin, track.last)
 	switch f.Format.Codec {
 	case frames.H264:

@@ -49,25 +49,37 @@ func openRTMP(u *url.URL, network netio.Network, log *slog.Logger) (*rtmpTarget,
 func (t *rtmpTarget) String() string { return t.server.String() }
 
 func (t *rtmpTarget) Send(ctx context.Context, reader stream.Reader) error {
-	var conn *rtmpConn
-	defer func() {
-		if conn != nil {
-			conn.close()
-		}
-	}()
-	publisher := newPublisher(reader.Media, t.log, func() (gortmplib.Conn, error) {
-		socket, err := t.dial(ctx)
-		if err != nil {
-			return nil, err
-		}
-		conn = newRTMPConn(ctx, socket)
-		if err := conn.publish(t.String(), t.app, t.key, t.log); err != nil {
-			return nil, err
-		}
-		t.log.Info("sending the stream to the output", "to", t.String())
-		return conn, nil
-	})
-	return eachSince(ctx, reader, time.Now(), publisher.write)
+	call := &rtmpCall{ctx: ctx, target: t}
+	defer call.hangUp()
+	return eachSince(ctx, reader, time.Now(), newPublisher(reader.Media, call, t.log).write)
+}
+
+// rtmpCall is the server of one Send.
+type rtmpCall struct {
+	ctx    context.Context
+	target *rtmpTarget
+	conn   *rtmpConn // nil between connections
+}
+
+func (c *rtmpCall) connect() (gortmplib.Conn, error) {
+	t := c.target
+	socket, err := t.dial(c.ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.conn = newRTMPConn(c.ctx, socket)
+	if err := c.conn.publish(t.String(), t.app, t.key, t.log); err != nil {
+		return nil, err
+	}
+	t.log.Info("sending the stream to the output", "to", t.String())
+	return c.conn, nil
+}
+
+func (c *rtmpCall) hangUp() {
+	if c.conn != nil {
+		c.conn.close()
+		c.conn = nil
+	}
 }
 
 func (t *rtmpTarget) dial(ctx context.Context) (net.Conn, error) {
