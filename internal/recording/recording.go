@@ -33,6 +33,17 @@ const (
 
 var idForm = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,63}$`)
 
+// placeholders are what encoders write where nobody gave a title.
+var placeholders = []string{"-", "no name", "unnamed", "session streamed with gstreamer", "stream", "media presentation", "service01"}
+
+// Title returns a stream's own title, or nothing if that is only its encoder's placeholder.
+func Title(own string) string {
+	if own = strings.TrimSpace(own); slices.Contains(placeholders, strings.ToLower(own)) {
+		return ""
+	}
+	return own
+}
+
 // Tracks returns a hash that is equal for media that are the Same. It is
 // stored and sent, so it must never change.
 func Tracks(media protocol.Media) uint32 {

@@ -28,7 +28,8 @@ func (k *Keeper) Recordings() []stream.Recording {
 
 func (k *Keeper) describe(e *entry) stream.Recording {
 	return stream.Recording{
-		ID: e.ID, Stream: e.Stream, Title: e.Title, Start: e.Start.Time(), Length: e.End.Sub(e.Start), Live: k.catalog.live(e),
+		ID: e.ID, Aliases: slices.Clone(e.Aliases), Stream: e.Stream, Title: e.Title,
+		Start: e.Start.Time(), Length: e.End.Sub(e.Start), Live: k.catalog.live(e),
 		Held: e.spans(), Bytes: e.survey.Bytes, Complete: e.complete(), Fetching: e.wished() && e.Listed, Sources: e.job.sources,
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/internal/contain"
+	"charms/internal/recording"
 	"charms/internal/when"
 	"charms/peer/internal/stream"
 	"charms/peer/internal/tape"
@@ -107,29 +108,34 @@ func (r *recorder) run(ctx context.Context) {
 		}
 		caughtUp := len(packets) == 0 || time.Since(packets[len(packets)-1].At) < batchEvery/5
 		before := r.label.Tape
-		if r.write(packets); r.label.Tape != before {
-			name := r.label.Tape
+		written := r.write(packets)
+		if name := r.label.Tape; name != before {
 			sealer.Stop()
+			store.Seal(before)
 			sealer = time.AfterFunc(sealAfter, func() { store.Seal(name) })
 		}
-		if sealer.Reset(sealAfter); caughtUp {
+		if written {
+			sealer.Reset(sealAfter)
+		}
+		if caughtUp {
 			_ = when.Sleep(ctx, batchEvery)
 		}
 	}
 }
 
-func (r *recorder) write(packets []stream.Packet) {
+// write reports whether any of the packets went on the tape.
+func (r *recorder) write(packets []stream.Packet) bool {
 	k := r.keeper
 	err := r.relabel()
 	if err == nil {
 		table := k.config.Timetable.Table()
 		filed := r.filer.file(packets, k.config.Timetable.Instant, func(slot tape.Slot) bool { return !forbidden(table, r.Stream, slot) })
 		if len(filed) == 0 {
-			return
+			return false
 		}
 		if err = k.store.Append(r.label, filed); err == nil {
 			r.note(filed, table)
-			return
+			return true
 		}
 		r.filer.lose()
 	}
@@ -141,6 +147,7 @@ func (r *recorder) write(packets []stream.Packet) {
 		}
 		k.log.Warn("the stream cannot be recorded, but plays on: "+advice, "stream", r.Stream, "folder", k.config.Dir, "cause", err)
 	}
+	return false
 }
 
 // relabel follows a change of the stream's description.
@@ -172,7 +179,7 @@ func (r *recorder) note(packets []tape.Packet, table protocol.Timetable) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, at := range []protocol.Instant{packets[0].At, packets[len(packets)-1].At} {
-		if e := k.catalog.note(r.label.Tape, r.media.Title, at, table); r.Source {
+		if e := k.catalog.note(r.label.Tape, recording.Title(r.media.Title), at, table); r.Source {
 			e.Source = true
 		}
 	}

@@ -32,8 +32,10 @@ type Archive interface {
 
 // Recording is a lecture, or a stretch of a stream, as this peer knows it.
 type Recording struct {
-	ID     protocol.RecordingID
-	Stream protocol.StreamName
+	ID protocol.RecordingID
+	// Aliases are IDs that it had before the server named it.
+	Aliases []protocol.RecordingID
+	Stream  protocol.StreamName
 	// Title is the event's, or else the stream's own. It may be empty.
 	Title string
 	// Start is by the server's clock.

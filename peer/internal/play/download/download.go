@@ -8,6 +8,7 @@
 package download
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -103,7 +104,7 @@ func writeList(w http.ResponseWriter, recordings []stream.Recording) {
 	list := []listed{}
 	for _, r := range recordings {
 		list = append(list, listed{
-			ID: r.ID, Stream: r.Stream, Title: r.Title, Start: r.Start, Seconds: r.Length.Seconds(),
+			ID: r.ID, Stream: r.Stream, Title: title(r), Start: r.Start, Seconds: r.Length.Seconds(),
 			Complete: r.Complete, Live: r.Live, Fetching: r.Fetching, Progress: math.Floor(1000*r.Progress()) / 1000, Bytes: r.Bytes,
 		})
 	}
@@ -154,7 +155,8 @@ func (d *Routes) file(w http.ResponseWriter, r *http.Request, id string, want mo
 		r.Header.Del("Range")
 		asked = ""
 	}
-	file, err := d.shelf.take(r.Context(), edition{recording.ID, want}, slots, asked != "" && asked != "bytes=0-")
+	resumes := asked != "" && !strings.HasPrefix(asked, "bytes=0-") // some players begin by asking for two bytes
+	file, err := d.shelf.take(r.Context(), edition{recording.ID, want}, slots, resumes)
 	if err != nil {
 		d.refuse(w, err)
 		return
@@ -176,18 +178,16 @@ func (d *Routes) file(w http.ResponseWriter, r *http.Request, id string, want mo
 	}
 }
 
+func title(r stream.Recording) string { return cmp.Or(r.Title, string(r.Stream)) }
+
 // fileName is safe on every system.
 func fileName(r stream.Recording, container movie.Container) string {
-	name := r.Title
-	if name == "" || name == "No Name" { // which is what ffmpeg's SDP says
-		name = string(r.Stream)
-	}
 	safe := []rune(strings.Map(func(c rune) rune {
 		if unicode.In(c, unicode.L, unicode.M, unicode.N) || strings.ContainsRune(" -,()", c) {
 			return c
 		}
 		return '_'
-	}, name))
+	}, title(r)))
 	return fmt.Sprintf("%s %s.%s", r.Start.Local().Format("2006-01-02 15.04"), strings.TrimSpace(string(safe[:min(len(safe), 60)])), container)
 }
 
