@@ -103,7 +103,7 @@ export class Controls {
     $("play").setAttribute("aria-label", $("play").title);
     setText($("live"), say(player.isLive ? "player.live" : "player.backToLive"));
     $("live").classList.toggle("on-air", player.isLive);
-    $("live").hidden = !player.hasLive || (player.isLive && curtained && Boolean(player.waiting));
+    $("live").hidden = !player.hasLive || (player.isLive && curtained && Boolean(player.waiting || !video.readyState));
     $("speed").hidden = player.isLive;
     if (Number($("speed").value) !== player.speed && document.activeElement !== $("speed")) $("speed").value = player.speed;
     setText($("sound"), say(video.muted ? "player.soundOn" : "player.soundOff"));

@@ -28,7 +28,7 @@ export class Player {
   // waiting is what the curtain says while no picture moves, if the page knows better than the player.
   // While one does, the controls of a full screen say it.
   waiting = "";
-  // recording is the past that the page can give feeds of: {length, held: [[from, to]], live}.
+  // recording is the past that the page can give feeds of: {start, length, held: [[from, to]], live}. Its start counts from 1970.
   recording = null;
   // hasLive is unset by a page that has only a recording.
   hasLive = true;
@@ -43,6 +43,7 @@ export class Player {
   #feeds = []; // the one that plays, and any newer ones that have yet to begin
   #periods = []; // the one that shows, and in a replay those that follow
   #placed = false; // the position in the period that shows has been chosen
+  #origin = null; // while BEHIND, the video's time 0 on the clock of the recording's start
   #sound = null;
   #edge = new Edge(this.video, (time) => this.#periods[0].keyBefore(time));
   #trouble = new Trouble(this);
@@ -110,13 +111,21 @@ export class Player {
   }
 
   get position() {
-    if (this.#state !== REPLAY) return Math.max(0, this.length - (this.isLive ? 0 : this.behind));
-    return this.#placed ? this.#periods[0].header.start + this.video.currentTime : this.replayFrom;
+    if (this.#state === REPLAY) return this.#placed ? this.#periods[0].header.start + this.video.currentTime : this.replayFrom;
+    if (this.isLive) return this.length;
+    return Math.max(0, this.recording && this.#origin !== null ? this.#origin + this.video.currentTime - this.recording.start : this.length - this.behind);
+  }
+
+  // The place is tied to the recording at once: through a cut in the link, that grows and the feed does not.
+  #fallBehind() {
+    if (!this.isLive) return;
+    this.#origin = this.recording && this.recording.start + this.length - this.behind - this.video.currentTime;
+    this.#state = BEHIND;
   }
 
   pause() {
     this.paused = true;
-    if (this.isLive && this.#placed) this.#state = BEHIND;
+    if (this.#placed) this.#fallBehind();
     this.video.pause();
   }
 
@@ -134,7 +143,7 @@ export class Player {
     const time = position - this.position + (this.isLive ? this.behind : 0) + this.video.currentTime;
     if (this.recording && !ranges.some(([start, end]) => time >= start && time < end)) return this.replay(position);
     if (!ranges.length) return;
-    if (this.isLive) this.#state = BEHIND;
+    this.#fallBehind();
     this.video.currentTime = Math.max(time, ranges[0][0]);
     this.#start();
   }
@@ -231,7 +240,7 @@ export class Player {
     } else {
       last?.close();
       this.#periods = [feed.period = new Period(header)];
-      if (this.#state === BEHIND && !this.paused) this.#state = LIVE;
+      if (this.#state === BEHIND) this.#state = LIVE;
       this.#show();
     }
   }
@@ -271,6 +280,7 @@ export class Player {
       return;
     }
     this.#placed = true;
+    if (this.paused) this.#fallBehind();
     this.#start();
   }
 

@@ -19,6 +19,7 @@ import (
 
 	"charms/internal/nearest"
 	"charms/internal/player"
+	rules "charms/internal/recording"
 	"charms/protocol"
 )
 
@@ -40,19 +41,9 @@ type entry struct {
 func newEntry(l protocol.Listing) entry {
 	escaped := url.PathEscape(string(l.Name))
 	return entry{
-		Name: l.Name, Title: cmp.Or(realTitle(l.Title), string(l.Name)), Rate: rateWords(l.Rate),
+		Name: l.Name, Title: cmp.Or(rules.Title(l.Title), string(l.Name)), Rate: rateWords(l.Rate),
 		Page: "/watch/" + escaped, Files: "/streams/" + escaped,
 	}
-}
-
-// placeholders are what encoders write where nobody gave a title.
-var placeholders = []string{"-", "no name", "unnamed", "session streamed with gstreamer", "stream", "media presentation", "service01"}
-
-func realTitle(title string) string {
-	if title = strings.TrimSpace(title); slices.Contains(placeholders, strings.ToLower(title)) {
-		return ""
-	}
-	return title
 }
 
 func rateWords(rate protocol.Rate) string {
@@ -74,11 +65,16 @@ func (s *Site) entries(ctx context.Context) []entry {
 	t := s.timetable()
 	for _, l := range s.listings(ctx) {
 		if _, current, _ := t.of(l.Name).around(); current != nil {
-			l.Title = cmp.Or(realTitle(current.Title), l.Title)
+			l.Title = cmp.Or(current.Title, l.Title)
 		}
 		all = append(all, newEntry(l))
 	}
 	return all
+}
+
+// hasStream reports whether a stream is on air. One that is not may still be recorded, as by a dish after an event's end.
+func hasStream(onAir []entry, name protocol.StreamName) bool {
+	return slices.ContainsFunc(onAir, func(e entry) bool { return e.Name == name })
 }
 
 // entryAmong returns the requested stream, which need not be on air yet.
@@ -124,6 +120,7 @@ type page struct {
 	// The list's.
 	Streams    []entry
 	Lectures   []*lecture
+	Later      []*lecture
 	Recordings []*recording
 
 	// A player's. Origin starts the addresses to copy, and Player is the one for VLC.
@@ -131,6 +128,12 @@ type page struct {
 	Meant          *entry
 	Recording      *recording
 	Origin, Player string
+}
+
+// Listing returns the page with other lectures, for the template that lists them.
+func (p page) Listing(lectures []*lecture) page {
+	p.Lectures = lectures
+	return p
 }
 
 func wordsFor(r *http.Request) *player.Words { return player.WordsFor(r.Header.Get("Accept-Language")) }
@@ -150,7 +153,11 @@ func (s *Site) render(w http.ResponseWriter, name string, p page) {
 func (s *Site) listPage(w http.ResponseWriter, r *http.Request) {
 	p := s.page(r)
 	p.Title, p.Streams, p.Lectures = p.Words.Say("list.onAir"), s.entries(r.Context()), s.timetable().lectures()
+	if len(p.Lectures) > unfolded {
+		p.Lectures, p.Later = p.Lectures[:unfolded], p.Lectures[unfolded:]
+	}
 	for _, each := range s.recordings() {
+		each.Live = each.Live && hasStream(p.Streams, each.Stream)
 		p.Recordings = append(p.Recordings, newRecording(each))
 	}
 	s.render(w, "list.html", p)

@@ -48,6 +48,7 @@ func TestPagesSayWhatATeacherNeeds(t *testing.T) {
 			Others: []stream.Recording{
 				{ID: "b", Stream: "art", Length: time.Hour, Held: []stream.Span{{To: 15 * time.Minute}}, Fetching: true, Sources: 2},
 				{ID: "c", Stream: "physics", Length: time.Hour, Live: true},
+				{ID: "d", Stream: "off-air", Length: time.Hour, Held: []stream.Span{{To: time.Hour}}, Live: true},
 			},
 		},
 	})
@@ -64,6 +65,8 @@ func TestPagesSayWhatATeacherNeeds(t *testing.T) {
 		{"/watch/chemistry", "", "chemistry", `id="meant"`},
 		{"/replay/a", "", "&lt;b&gt;Rome", "<b>"},
 		{"/replay/c", "", "/watch/physics#start", "<video"},
+		{"/replay/d", "", "<video", "#start"},
+		{"/", "", "/recordings/d/file", "/recordings/c/file"},
 		{"/replay/z", "fr", "pas disponible", "<video"},
 		{"/replay/a/feed?from=NaN", "", "?from=SECONDS", "<"},
 		{"/streams/physics/status", "es", "La conexión funciona bien.", "phase"},
@@ -119,5 +122,18 @@ func TestSilenceIsAFaultOnlyWhereSomethingShouldCome(t *testing.T) {
 		if err := json.Unmarshal(w.Body.Bytes(), &got); err != nil || w.Code != http.StatusOK || got.Phase != c.want {
 			t.Errorf("%s: got %s, want %q", name, w.Body, c.want)
 		}
+	}
+}
+
+func TestALongTimetableIsFolded(t *testing.T) {
+	var events playtest.Timetable
+	for i := range 3 * maxEvents {
+		start := time.Now().Add(time.Duration(i-10) * 10 * time.Minute)
+		events = append(events, stream.Event{Stream: "physics", Start: start, End: start.Add(5 * time.Minute)})
+	}
+	page := get(t.Context(), Handler(Config{Library: playtest.NewLibrary(), Timetable: events}), "http://localhost/").Body.String()
+	shown, folded, _ := strings.Cut(page, "<details")
+	if a, b := strings.Count(shown, "<li "), strings.Count(folded, "<li "); a != unfolded || b != maxEvents-unfolded || strings.Count(page, "card past") != 1 {
+		t.Errorf("%d lectures are shown and %d folded away:\n%s", a, b, page)
 	}
 }

@@ -4,10 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/chromedp/chromedp"
 
 	"charms/internal/testenv/browser"
 	"charms/peer/internal/play/playtest"
@@ -15,33 +15,15 @@ import (
 	"charms/protocol"
 )
 
-// driver is a tab of either browser.
-type driver interface {
-	Open(url string) error
-	Evaluate(script string) (json.RawMessage, error)
-}
-
-type chromiumTab struct{ ctx context.Context }
-
-func (c chromiumTab) Open(url string) error { return chromedp.Do(c.ctx, chromedp.Navigate(url)) }
-
-func (c chromiumTab) Evaluate(script string) (json.RawMessage, error) {
-	value, err := chromedp.Run(c.ctx, chromedp.Evaluate[any](script, chromedp.EvalAwaitPromise))
-	if err != nil {
-		return nil, err
-	}
-	return json.Marshal(value)
-}
-
-var drivers = map[string]func(testing.TB) driver{
-	"Chromium": func(tb testing.TB) driver { return chromiumTab{browser.Start(tb)} },
-	"Firefox":  func(tb testing.TB) driver { return browser.Firefox(tb) },
+var drivers = map[string]func(testing.TB) browser.Tab{
+	"Chromium": func(tb testing.TB) browser.Tab { return browser.ChromiumTab{Context: browser.Start(tb)} },
+	"Firefox":  func(tb testing.TB) browser.Tab { return browser.Firefox(tb) },
 }
 
 // viewer is somebody in front of a page. Its scripts know the video as v, and elements by $.
 type viewer struct {
 	testing.TB
-	driver
+	browser.Tab
 }
 
 func (v viewer) open(url string) {
@@ -99,6 +81,7 @@ func TestThePlayer(t *testing.T) {
 			}
 			for name, test := range map[string]func(viewer){
 				"goes back and returns to live": goesBackAndReturnsToLive,
+				"keeps its place":               keepsItsPlace,
 				"plays a recording":             playsARecording,
 				"keeps a thinned stream going":  keepsAThinnedStreamGoing,
 				"plays a broadcast's tracks":    playsABroadcastsTracks,
@@ -139,6 +122,64 @@ func goesBackAndReturnsToLive(v viewer) {
 	v.plays(0.3)
 	v.run(`press("-"), press("-")`)
 	v.until(`Math.abs(v.volume - 0.8) < 0.01 && !v.muted && errors === 0`)
+}
+
+// changingArchive is some recordings that a test can replace, the newest first.
+type changingArchive struct {
+	stream.Archive
+	all atomic.Pointer[[]*playtest.Archive]
+	// grown is added to each length.
+	grown atomic.Int64
+}
+
+func (c *changingArchive) set(all ...*playtest.Archive) { c.all.Store(&all) }
+
+func (c *changingArchive) Recordings() (list []stream.Recording) {
+	for _, a := range *c.all.Load() {
+		r := a.Recordings()[0]
+		r.Length += time.Duration(c.grown.Load())
+		list = append(list, r)
+	}
+	return list
+}
+
+func (c *changingArchive) Replay(ctx context.Context, id protocol.RecordingID, at time.Duration) (stream.Reader, error) {
+	all := *c.all.Load()
+	if i := slices.IndexFunc(all, func(a *playtest.Archive) bool { return a.Entry.ID == id }); i >= 0 {
+		return all[i].Replay(ctx, id, at)
+	}
+	return nil, stream.ErrNoRecording
+}
+
+// The link is cut during a pause, then the recording ends and another goes on, and at last an admin has that deleted.
+func keepsItsPlace(v viewer) {
+	const before = 200 * time.Second
+	whole, library, start := playtest.Clip(before+2*time.Minute, 1), playtest.NewLibrary(), time.Now().Add(-before)
+	part := func(id protocol.RecordingID, from time.Duration, content playtest.Recording, live bool) *playtest.Archive {
+		return &playtest.Archive{Entry: stream.Recording{ID: id, Stream: "lecture", Live: live, Start: start.Add(from)}, Content: content}
+	}
+	archive := &changingArchive{}
+	archive.set(part("a", 0, whole, true))
+	cut := whole.From(before).Loop(v, library.Publish("lecture", whole.Media))
+	v.open(serveWith(v, library, Config{Archive: archive}) + "/watch/lecture")
+	v.plays(0.3)
+	v.until(`place() > 200`)
+	paused := v.run(`press("k"), place()`)
+	cut()
+	archive.grown.Store(int64(40 * time.Second))
+	v.until(fmt.Sprintf(`$("position").max > %f + 39 && Math.abs(place() - %[1]f) < 0.5`, paused))
+
+	archive.grown.Store(0)
+	v.run(`set("position", 10), press("k")`)
+	archive.set(part("b", time.Minute, whole.From(time.Minute), true), part("a", 0, playtest.Clip(time.Minute, 1), false))
+	v.until(`$("position").max < 61`)
+	v.run(`set("position", 59)`)
+	v.until(`$("position").max > 139 && place() < 10`)
+	v.plays(0.3)
+
+	archive.set()
+	v.run(`set("position", 100)`)
+	v.until(`$("curtain").textContent.includes("no such recording") && errors === 0`)
 }
 
 func playsARecording(v viewer) {
@@ -203,6 +244,7 @@ func runsAScreen(v viewer) {
 	clock := &movedClock{Timetable: playtest.Timetable{
 		{Stream: "other", Title: "Next door", Start: start.Add(-time.Hour), End: start},
 		{Stream: "lecture", Title: "Optics", Start: start, End: start.Add(time.Hour), Booked: true},
+		{Stream: "lecture", Title: "Waves", Start: start.Add(time.Hour), End: start.Add(2 * time.Hour), Booked: true},
 	}}
 	v.open(serveWith(v, library, Config{Timetable: clock}) + "/screen")
 	v.until(`$("title").textContent === "Optics" && $("countdown").textContent.startsWith("59:") && $("lecture").hidden`)
@@ -210,7 +252,12 @@ func runsAScreen(v viewer) {
 	v.plays(0.3)
 	library.SetStatus(stream.Status{Health: protocol.Narrow, Words: "The link is narrow."})
 	v.until(`$("lobby").hidden && $("note").checkVisibility() && $("note").textContent === "The link is narrow."`)
-	clock.by.Store(int64(2 * time.Hour))
+	v.run(`press("k")`)
+	v.until(`v.paused`)
+	clock.by.Store(int64(2 * time.Hour)) // the next lecture is on the same stream
+	v.until(`!v.paused && $("live").textContent === "Live"`)
+	v.run(`press("k"), press("k")`) // the class is behind, on a stream that goes on
+	clock.by.Store(int64(3*time.Hour + time.Minute))
 	v.until(`$("lecture").hidden && $("last").textContent.includes("has ended") && $("title").textContent === "No lecture is planned"`)
 	if err := library.WaitReaders(v.Context(), 0); err != nil {
 		v.Fatal(err)

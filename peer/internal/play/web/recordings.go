@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"charms/internal/player"
+	rules "charms/internal/recording"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -21,8 +22,9 @@ type recording struct {
 	Length   float64              `json:"length"`
 	Held     [][2]float64         `json:"held"`
 	Live     bool                 `json:"live"`
+	Complete bool                 `json:"complete"`
 	Fetching bool                 `json:"-"`
-	Sources  int                  `json:"-"`
+	Sources  int                  `json:"sources"`
 	Percent  int                  `json:"-"`
 	// Page plays it, and Files starts the paths of its file and of the request to fetch it.
 	Page  string `json:"page"`
@@ -32,8 +34,8 @@ type recording struct {
 func newRecording(r stream.Recording) *recording {
 	id := url.PathEscape(string(r.ID))
 	out := &recording{
-		ID: r.ID, Stream: r.Stream, Title: cmp.Or(realTitle(r.Title), string(r.Stream)), Start: r.Start, Length: r.Length.Seconds(), Held: [][2]float64{},
-		Live: r.Live, Fetching: r.Fetching, Sources: r.Sources, Percent: int(100 * r.Progress()),
+		ID: r.ID, Stream: r.Stream, Title: cmp.Or(r.Title, string(r.Stream)), Start: r.Start, Length: r.Length.Seconds(), Held: [][2]float64{},
+		Live: r.Live, Complete: r.Complete, Fetching: r.Fetching, Sources: r.Sources, Percent: int(100 * r.Progress()),
 		Page: "/replay/" + id, Files: "/recordings/" + id,
 	}
 	for _, span := range r.Held {
@@ -83,4 +85,29 @@ func (s *Site) recordingOf(l *lecture) *recording {
 	return s.newestRecording(func(r stream.Recording) bool {
 		return l != nil && r.Stream == l.Stream && r.Start.Before(l.End) && r.Start.Add(r.Length).After(l.Start)
 	})
+}
+
+// recordingByID also finds one by a name that it had before the server gave it another.
+func (s *Site) recordingByID(id protocol.RecordingID) *recording {
+	return s.newestRecording(func(r stream.Recording) bool { return r.ID == id || slices.Contains(r.Aliases, id) })
+}
+
+// sequel returns the recording in which the stream goes on with no pause, as after an hour or an event's end, or nil.
+func (s *Site) sequel(to *recording) (next *recording) {
+	end := to.Start.Add(time.Duration(to.Length * float64(time.Second)))
+	for _, r := range s.recordings() {
+		if r.Stream == to.Stream && r.Start.After(to.Start) && r.Start.Sub(end) < rules.Silence && r.Start.Add(r.Length).After(end) {
+			next = newRecording(r)
+		}
+	}
+	return next
+}
+
+// lacking returns how many seconds after a place are not on this host.
+func (r *recording) lacking(from float64) float64 {
+	lacking := r.Length - from
+	for _, span := range r.Held {
+		lacking -= max(0, span[1]-max(span[0], from))
+	}
+	return lacking
 }

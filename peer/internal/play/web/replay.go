@@ -6,11 +6,13 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/coder/websocket"
 
 	"charms/internal/contain"
+	"charms/internal/when"
 	"charms/peer/internal/play/feed"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -19,6 +21,8 @@ import (
 const (
 	// replayAhead is how much a page gets beyond the place that it plays.
 	replayAhead = 30 * time.Second
+	// littleLacking is more than the newest part of a recording, which no peer gives yet.
+	littleLacking = time.Minute
 	// maxPlace is beyond the end of any recording, in seconds.
 	maxPlace = 1e6
 )
@@ -26,7 +30,7 @@ const (
 // withRecording answers for a recording that there is not.
 func (s *Site) withRecording(serve func(http.ResponseWriter, *http.Request, *recording)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if found := s.newestRecording(func(each stream.Recording) bool { return string(each.ID) == r.PathValue("id") }); found != nil {
+		if found := s.recordingByID(protocol.RecordingID(r.PathValue("id"))); found != nil {
 			serve(w, r, found)
 			return
 		}
@@ -37,7 +41,7 @@ func (s *Site) withRecording(serve func(http.ResponseWriter, *http.Request, *rec
 }
 
 func (s *Site) replayPage(w http.ResponseWriter, r *http.Request, found *recording) {
-	if found.Live {
+	if found.Live && hasStream(s.entries(r.Context()), found.Stream) {
 		http.Redirect(w, r, newEntry(protocol.Listing{Name: found.Stream}).Page+"#start", http.StatusFound)
 		return
 	}
@@ -46,12 +50,13 @@ func (s *Site) replayPage(w http.ResponseWriter, r *http.Request, found *recordi
 	s.render(w, "replay.html", p)
 }
 
-func (*Site) replayStatus(w http.ResponseWriter, r *http.Request, found *recording) {
+func (s *Site) replayStatus(w http.ResponseWriter, r *http.Request, found *recording) {
 	writeJSON(w, struct {
 		*recording
-		Progress  string `json:"progress"`
-		Fetchable bool   `json:"fetchable"`
-	}{found, found.Progress(wordsFor(r)), found.Fetchable()})
+		Progress  string     `json:"progress"`
+		Fetchable bool       `json:"fetchable"`
+		Sequel    *recording `json:"sequel"`
+	}{found, found.Progress(wordsFor(r)), found.Fetchable(), s.sequel(found)})
 }
 
 // replayFeed sends a recording's feed over a WebSocket, on which the page says
@@ -68,16 +73,18 @@ func (s *Site) replayFeed(w http.ResponseWriter, r *http.Request, found *recordi
 	}
 	ctx, cancel := context.WithCancel(r.Context())
 	places := make(chan time.Duration, 1)
-	go func() {
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	defer cancel()
+	defer func() { _ = conn.CloseNow() }()
+	helpers.Go(func() {
 		defer close(places)
 		defer cancel()
 		contain.Do(s.config.Log, "a recording's player", func() { readPlaces(ctx, conn, places) })
-	}()
-	defer func() {
-		_ = conn.CloseNow()
-		for range places { // until the goroutine has ended
-		}
-	}()
+	})
+	helpers.Go(func() {
+		contain.Do(s.config.Log, "a recording's player", func() { s.holdStream(ctx, found.ID, from) })
+	})
 
 	reader, err := s.config.Archive.Replay(ctx, found.ID, from)
 	if err != nil {
@@ -88,6 +95,28 @@ func (s *Site) replayFeed(w http.ResponseWriter, r *http.Request, found *recordi
 	writer.CountFrom(found.Start)
 	if err := replay(ctx, reader, writer, found.Start, from, places); errors.Is(err, io.EOF) && writer.End() == nil {
 		<-ctx.Done() // the page closes, once it has all
+	}
+}
+
+// holdStream keeps the host subscribed, and so recording, while a page plays the
+// past of a lecture that goes on. While much is yet to be fetched it leaves the
+// line to that, since a line with room for one stream cannot bring two.
+func (s *Site) holdStream(ctx context.Context, id protocol.RecordingID, from time.Duration) {
+	for {
+		r := s.recordingByID(id)
+		if r == nil || !r.Live {
+			return
+		}
+		if r.lacking(from.Seconds()) <= littleLacking.Seconds() {
+			if reader, err := s.config.Library.Open(ctx, r.Stream, stream.LiveEdge); err == nil {
+				defer reader.Close()
+				<-ctx.Done()
+			}
+			return
+		}
+		if when.Sleep(ctx, time.Second) != nil {
+			return
+		}
 	}
 }
 

@@ -17,8 +17,9 @@ const (
 	lately = 3 * time.Hour
 	// afterwards is how long after a lecture the screen says that it has ended, and offers its recording.
 	afterwards = 20 * time.Minute
-	// maxEvents is as much of the timetable as a page shows.
-	maxEvents = 40
+	// maxEvents is as much of the timetable as a page shows. All but the first few
+	// are folded away, so that the recordings below them stay in sight.
+	maxEvents, unfolded = 40, 5
 )
 
 // timetable is the events at one moment, the earliest first.
@@ -96,17 +97,18 @@ func (t timetable) lecture(e *stream.Event) *lecture {
 	}
 	paths := newEntry(protocol.Listing{Name: e.Stream})
 	return &lecture{
-		Stream: e.Stream, Title: cmp.Or(realTitle(e.Title), string(e.Stream)), Start: e.Start, End: e.End, Page: paths.Page, Files: paths.Files,
+		Stream: e.Stream, Title: cmp.Or(e.Title, string(e.Stream)), Start: e.Start, End: e.End, Page: paths.Page, Files: paths.Files,
 		Booked: e.Booked, Running: !e.Start.After(t.now) && e.End.After(t.now), Ended: !e.End.After(t.now),
 	}
 }
 
-// lectures returns what has ended lately, and what is to come.
+// lectures returns the last that has ended, if that was lately, and what is running or to come.
 func (t timetable) lectures() []*lecture {
+	last, _, _ := t.around()
 	var all []*lecture
-	for _, e := range t.events {
-		if t.now.Sub(e.End) < lately && len(all) < maxEvents {
-			all = append(all, t.lecture(&e))
+	for i := range t.events {
+		if e := &t.events[i]; (e.End.After(t.now) || e == last && t.now.Sub(e.End) < lately) && len(all) < maxEvents {
+			all = append(all, t.lecture(e))
 		}
 	}
 	return all

@@ -11,6 +11,7 @@ setInterval(async () => {
     showTimes(page);
     for (const fresh of page.querySelectorAll("section")) {
       const section = $(fresh.id), focused = section.contains(document.activeElement) && target(document.activeElement);
+      fresh.querySelector("details")?.toggleAttribute("open", Boolean(section.querySelector("details[open]")));
       if (fresh.innerHTML === section.innerHTML) continue;
       section.replaceChildren(...fresh.childNodes);
       if (focused) [...section.querySelectorAll("a, button")].find((each) => target(each) === focused)?.focus({ preventScroll: true });

@@ -4,10 +4,11 @@ import { language } from "/player/words.js";
 export const $ = (id) => document.getElementById(id);
 export const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 
-// getJSON returns null while the host does not answer.
-export async function getJSON(path) {
+// getJSON returns null while the host does not answer, and missing if it has no such thing.
+export async function getJSON(path, missing = null) {
   try {
     const response = await fetch(path);
+    if (response.status === 404) return missing;
     return response.ok ? await response.json() : null;
   } catch {
     return null;

@@ -5,20 +5,38 @@ import { $, getJSON, showTimes, sleep } from "./page.js";
 import { followReplay, setRecording, supply } from "./source.js";
 
 const { page, files } = document.querySelector("main").dataset;
-const player = new Player();
+
+function show({ progress, fetchable, held }) {
+  setText($("progress"), progress);
+  $("fetch").hidden = !fetchable;
+  $("save").hidden = !held.length;
+}
+
+async function status() {
+  for (;; await sleep(1000)) {
+    const recording = await getJSON(`${page}/status`);
+    if (recording) return recording;
+  }
+}
+
+async function playFeeds() {
+  const player = new Player();
+  player.hasLive = false;
+  setRecording(player, await status());
+  player.replay(0);
+  supply(player);
+  for (;; await sleep(1000)) {
+    show(player.recording);
+    await followReplay(player);
+  }
+}
+
+// A browser that takes no feeds plays the file, with its own controls.
+async function playFile() {
+  $("controls").hidden = $("curtain").hidden = true;
+  Object.assign(document.querySelector("video"), { src: `${files}/file`, controls: true, muted: false });
+  for (;; await sleep(1000)) show(await status());
+}
 
 showTimes(document);
-player.hasLive = false;
-while (!player.recording) {
-  setRecording(player, await getJSON(`${page}/status`));
-  if (!player.recording) await sleep(1000);
-}
-player.replay(0);
-if (Player.takesFeeds) supply(player);
-else Object.assign(player.video, { src: `${files}/file`, controls: true }); // the browser's own player takes the file
-
-for (;; await sleep(1000)) {
-  setText($("progress"), player.recording.progress);
-  $("fetch").hidden = !player.recording.fetchable;
-  await followReplay(player);
-}
+await (Player.takesFeeds ? playFeeds() : playFile());

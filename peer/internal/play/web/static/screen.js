@@ -2,15 +2,17 @@
 import { Player } from "/player/player.js";
 import { clock, say, setText } from "/player/words.js";
 import { $, dayAndTime, getJSON, sleep, timeOfDay } from "./page.js";
-import { followReplay, setRecording, supply, troubleOf } from "./source.js";
+import { followLive, followReplay, supply, troubleOf } from "./source.js";
 
 const DAY = 24 * 3600; // seconds
+const FORGOTTEN = 30 * 60_000; // milliseconds of pause after a lecture's end, when the class must have left
 
 const player = new Player();
 let plan = null; // the host's last answer, by which the page goes on while it is away
 let answered = true;
 let offset = 0; // from the page's steady clock to the server's, in milliseconds
 let playing = null; // {lecture, stop}
+let attendedAt = 0; // when a lecture was last due, or not paused
 
 const now = () => performance.now() + offset;
 const isOver = (lecture) => Date.parse(lecture.end) <= now();
@@ -28,13 +30,30 @@ function switchTo(lecture) {
   supply(player, lecture.files, playing.stop.signal);
 }
 
+// seenOut reports whether the class has come to its lecture's end, beyond which the stream may go on.
+function seenOut() {
+  const { recording, position, behind } = player;
+  const shown = recording ? 1000 * (recording.start + position) : now() - 1000 * behind;
+  return player.isLive || player.ended || shown >= Date.parse(playing.lecture.end);
+}
+
+// A class that has paused or gone back sees its lecture out, unless the next one is due.
+function choose() {
+  const due = [plan.next, plan.current].find(isRunning);
+  if (due || !player.paused) attendedAt = now();
+  if (!due) {
+    if (playing && (seenOut() || now() - attendedAt > FORGOTTEN)) switchTo(null);
+  } else if (due.stream !== playing?.lecture.stream) {
+    switchTo(due);
+  } else {
+    if (due.start !== playing.lecture.start) player.goLive();
+    playing.lecture = due;
+  }
+}
+
 function show() {
   if (!plan) return;
-  const due = [plan.next, plan.current].find(isRunning);
-  // A class that has paused or gone back sees its lecture out, unless the next one is due.
-  const behind = playing && !due && !player.isLive && !player.ended;
-  if (due?.stream !== playing?.lecture.stream && !behind) switchTo(due);
-
+  choose();
   const next = plan.next && !isOver(plan.next) ? plan.next : null, left = next && (Date.parse(next.start) - now()) / 1000;
   setText($("clock"), timeOfDay(now()));
   setText($("lead"), answered ? (next ? say("screen.next") : "") : say("watch.noAnswer"));
@@ -54,7 +73,7 @@ async function followLecture() {
   const asked = playing, status = await getJSON(`${asked.lecture.files}/status`);
   if (asked !== playing || player.replayFrom !== null) return;
   player.waiting = status ? troubleOf(status) : say("watch.noAnswer");
-  if (status) setRecording(player, status.recording?.live ? status.recording : null);
+  if (status) followLive(player, status.recording);
 }
 
 function keepAwake() {

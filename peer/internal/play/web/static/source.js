@@ -4,6 +4,7 @@ import { say } from "/player/words.js";
 import { getJSON, sleep } from "./page.js";
 
 const RETRY = 500; // milliseconds
+const GONE = Symbol("no such recording");
 
 // supply goes on until signal fires. files starts the paths of the stream, if there is one.
 export async function supply(player, files, signal) {
@@ -44,23 +45,40 @@ export function troubleOf({ health, words }) {
   return health === "healthy" || health === "repairing" ? "" : words;
 }
 
+const startOf = (recording) => Date.parse(recording.start) / 1000;
+
 // setRecording gives the player a recording. A live one grows evenly between the host's answers.
 export function setRecording(player, recording) {
   const now = () => performance.now() / 1000, old = player.recording;
   if (!recording?.live) {
-    player.recording = recording;
+    player.recording = recording && { ...recording, start: startOf(recording) };
     return;
   }
   const steady = old?.live && old.id === recording.id && Math.abs(old.length - recording.length) < 2.5;
   const began = steady ? old.began : now() - recording.length;
-  player.recording = { ...recording, began, get length() { return now() - began; } };
+  player.recording = { ...recording, start: startOf(recording), began, get length() { return now() - began; } };
 }
 
-// followReplay refreshes the recording that plays, and says so where the player waits for a part to be fetched.
+// followLive is given a stream's newest recording, if any. A player that is behind keeps the one that its place lies in.
+export function followLive(player, newest) {
+  const own = player.recording;
+  if (player.isLive || !own || !newest) setRecording(player, Player.takesFeeds && newest?.live ? newest : null);
+  else if (newest.id === own.id || startOf(newest) <= own.start + player.position) setRecording(player, newest);
+}
+
+// followReplay refreshes the recording that plays, and says why the player may have to wait.
+// Where the page is a stream's, it goes on into the next recording.
 export async function followReplay(player) {
-  const fresh = await getJSON(`${player.recording.page}/status`);
-  if (player.replayFrom === null) return;
-  if (fresh) setRecording(player, fresh);
-  const held = player.recording.held.some(([from, to]) => from <= player.position && player.position + 2 < to);
-  player.waiting = !fresh ? say("watch.noAnswer") : held ? "" : say("recording.fetchingPart");
+  const asked = player.recording, fresh = await getJSON(`${asked.page}/status`, GONE);
+  if (player.replayFrom === null || player.recording !== asked) return;
+  if (!fresh || fresh === GONE) {
+    player.waiting = say(fresh ? "recording.gone" : "watch.noAnswer");
+    return;
+  }
+  const { position } = player, { held, length, complete, sources, sequel } = fresh;
+  const atHand = complete || held.some(([from, to]) => from <= position && Math.min(position + 2, length) <= to);
+  player.waiting = atHand ? "" : say(sources ? "recording.fetchingPart" : "recording.seekingPart");
+  if (!player.hasLive || !player.ended || !sequel) return setRecording(player, fresh);
+  setRecording(player, sequel);
+  player.replay(Math.max(0, asked.start + position - startOf(sequel)));
 }

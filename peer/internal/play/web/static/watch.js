@@ -2,7 +2,7 @@
 import { Player } from "/player/player.js";
 import { language, say, setText } from "/player/words.js";
 import { $, dayAndTime, getJSON, sleep } from "./page.js";
-import { followReplay, setRecording, supply, troubleOf } from "./source.js";
+import { followLive, followReplay, supply, troubleOf } from "./source.js";
 
 const files = document.querySelector("main").dataset.files;
 const player = new Player();
@@ -22,7 +22,7 @@ function show(status) {
   if (lecture && (quiet || Date.parse(lecture.start) < Date.now() && Date.now() < Date.parse(lecture.end))) setText($("title"), lecture.title);
   if (!replaying) {
     player.waiting = quiet || (status.health === "silent" ? "" : troubleOf(status));
-    setRecording(player, recording?.live ? recording : null);
+    followLive(player, recording);
   }
   $("start").hidden = !Player.takesFeeds || !recording?.live;
   $("recording").hidden = !quiet || !recording || recording.live;
