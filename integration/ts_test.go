@@ -26,6 +26,7 @@ const (
 	tsLength                = 24 * time.Second
 
 	programPID, videoPID, audioPID, nullPID = 0x20, 0x30, 0x31, 0x1fff
+	insertedPID                             = 0x12
 )
 
 // receiver is a way in which a dish's receiver passes the transport stream on.
@@ -34,9 +35,9 @@ type receiver struct {
 	rtp, strips bool
 	// skips is how many packets its first datagram leaves out, and pads how many bytes follow each packet.
 	skips, pads int
-	// rewrites has it send tables of its own.
-	rewrites bool
-	late     time.Duration
+	// rewrites has it send a PAT of its own, and inserts another table among the packets.
+	rewrites, inserts bool
+	late              time.Duration
 }
 
 // TestTSSurvivesFadesAndAKill relays a stream most of whose packets repeat, from
@@ -46,6 +47,7 @@ func TestTSSurvivesFadesAndAKill(t *testing.T) {
 		{{size: 7 * tsPacket}, {size: 1472}},
 		{{size: 7 * tsPacket, rtp: true}, {size: 5 * tsPacket, strips: true}},
 		{{size: 7 * 204, pads: 16, rewrites: true}, {size: 7 * tsPacket, rtp: true, skips: 3, late: 800 * time.Millisecond}},
+		{{size: 7 * tsPacket, strips: true, late: 800 * time.Millisecond}, {size: 7 * 192, pads: 4, rewrites: true, inserts: true}},
 	} {
 		t.Run(fmt.Sprint(pair), func(t *testing.T) {
 			t.Parallel()
@@ -109,9 +111,12 @@ func withoutNulls(ts []byte) []byte {
 	return slices.Concat(slices.DeleteFunc(slices.Collect(slices.Chunk(ts, tsPacket)), isNull)...)
 }
 
-// contentOf leaves out the null packets, and blanks the PATs, which receivers rewrite.
+// contentOf leaves out the null packets and inserted tables, and blanks the PATs, which receivers rewrite.
 func contentOf(ts []byte) (kept []byte) {
 	for packet := range slices.Chunk(withoutNulls(ts), tsPacket) {
+		if packet[2] == insertedPID {
+			continue
+		}
 		if isPAT(packet) {
 			packet = make([]byte, tsPacket)
 		}
@@ -126,6 +131,7 @@ func (w *world) broadcastTS(ts []byte, r receiver, to func(*worldNode) bool) {
 		var waiting []byte
 		var sequence uint16
 		var own tsMuxer
+		var passed int
 		_ = when.Sleep(ctx, r.late+time.Duration(r.skips)*tsFrame/tsFramePackets) // the loop ends with ctx
 		for packet := range slices.Chunk(ts[r.skips*tsPacket:], tsPacket) {
 			if when.Sleep(ctx, tsFrame/tsFramePackets) != nil {
@@ -133,7 +139,11 @@ func (w *world) broadcastTS(ts []byte, r receiver, to func(*worldNode) bool) {
 			}
 			if r.rewrites && isPAT(packet) {
 				own.section(0, 0, 0xb0, 13, 0, 77, 0xc3, 0, 0, 0, 1, 0xe0, programPID)
-				packet = own.Next(tsPacket)
+				packet = bytes.Clone(own.Next(tsPacket))
+			}
+			if passed++; r.inserts && passed%37 == 0 {
+				own.packet(insertedPID, nil, nil)
+				waiting = append(append(waiting, own.Next(tsPacket)...), make([]byte, r.pads)...)
 			}
 			if !r.strips || !isNull(packet) {
 				waiting = append(append(waiting, packet...), make([]byte, r.pads)...)

@@ -180,7 +180,7 @@ func FuzzPES(f *testing.F) {
 	f.Add([]byte{0x7f, 0xfc, 3, 0, 0, 0, 0, 1, 9, 0xf8, 0xff, 0xfe})
 	f.Add(slices.Concat([]byte{0, 0, 1}, ParameterSets(clip.Media().Tracks[0].Formats[0])[0], []byte{0, 0, 1, 0x68, 1, 0, 0, 1, 0x65, 0x88}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		receivers := []func(mpegts.PES){annexBReceiver(&pictures{codec: H264, emit: check(t)})}
+		receivers := []func(mpegts.PES){annexBReceiver(&pictures{codec: H264, emit: check(t)}), annexBReceiver(&pictures{codec: H265, emit: check(t)})}
 		for _, kind := range []byte{typeADTS, typeLATM, 0x06} {
 			receivers = append(receivers, newSplitter(mpegts.Element{Type: kind}, &sounds{emit: check(t)}).take)
 		}
