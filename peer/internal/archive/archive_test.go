@@ -293,6 +293,22 @@ func TestASeekFetchesOnlyWhatIsWatched(t *testing.T) {
 	})
 }
 
+func TestAHostThatHoldsNothingPlaysTheStartOnceThatHasCome(t *testing.T) {
+	dirs := []string{t.TempDir(), t.TempDir()}
+	synctest.Test(t, func(t *testing.T) {
+		holder, host := start(t, dirs[0], 0), start(t, dirs[1], 0)
+		holder.record(&feed{time.Now(), 0, 300, step})
+		time.Sleep(2 * time.Minute)
+		introduce(host, holder)
+		began := time.Now()
+		reader := host.replay(t, 0)
+		if took, r := time.Since(began), host.Recordings()[0]; took > time.Second/2 || r.Progress() > 0.25 {
+			t.Errorf("it began after %v, with %.2f of the recording", took, r.Progress())
+		}
+		wantPictures(t, reader, 0, 300)
+	})
+}
+
 func TestASeekToWhatIsHeldWaitsForNoPeer(t *testing.T) {
 	dir := t.TempDir()
 	synctest.Test(t, func(t *testing.T) {

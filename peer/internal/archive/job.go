@@ -264,8 +264,8 @@ func (k *Keeper) awaited(e *entry, slot tape.Slot) bool {
 		return false
 	case forbidden(k.config.Timetable.Table(), e.Stream, slot):
 		return false
-	case state == tape.Missing:
-		return true
+	case state == tape.Missing: // beyond the ends, only a whole round could show that nobody has any
+		return slot >= tape.SlotOf(e.Start) && (!e.over || slot <= tape.SlotOf(e.End))
 	case !e.isRipe(slot, k.now()):
 		return false
 	case j.sources == 0 || j.taken[slot] || j.taken[slot-1]:

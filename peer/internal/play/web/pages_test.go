@@ -99,9 +99,14 @@ func TestSilenceIsAFaultOnlyWhereSomethingShouldCome(t *testing.T) {
 	at := func(from, to int) stream.Event {
 		return stream.Event{Stream: "lecture", Start: time.Now().Add(time.Duration(from) * time.Minute), End: time.Now().Add(time.Duration(to) * time.Minute)}
 	}
+	recorded := func(live bool) []stream.Recording {
+		return []stream.Recording{{ID: "a", Stream: "lecture", Start: time.Now().Add(-time.Hour), Length: 59 * time.Minute, Live: live}}
+	}
 	for name, c := range map[string]struct {
 		events               playtest.Timetable
 		onAir, cutOff, ended bool
+		main                 string
+		recordings           []stream.Recording
 		want                 phase
 	}{
 		"nothing planned":        {want: phaseOffAir},
@@ -111,14 +116,18 @@ func TestSilenceIsAFaultOnlyWhereSomethingShouldCome(t *testing.T) {
 		"overrunning, elsewhere": {events: playtest.Timetable{at(-60, -1)}, onAir: true},
 		"ended by an admin":      {events: playtest.Timetable{at(-30, 30)}, ended: true, want: phaseEnded},
 		"the server is away":     {events: playtest.Timetable{at(-60, -1)}, cutOff: true},
+		"the source has stopped": {onAir: true, main: "dish", recordings: recorded(false), want: phaseEnded},
+		"a fade":                 {onAir: true, main: "dish", recordings: recorded(true)},
+		"no relayer":             {onAir: true, recordings: recorded(false)},
+		"stopped in an event":    {events: playtest.Timetable{at(-30, 30)}, onAir: true, main: "dish", recordings: recorded(false)},
 	} {
 		library := playtest.NewLibrary()
-		library.SetStatus(stream.Status{Health: protocol.Silent, CutOff: c.cutOff, Ended: c.ended, Rate: 1e6})
+		library.SetStatus(stream.Status{Health: protocol.Silent, CutOff: c.cutOff, Ended: c.ended, Main: c.main, Rate: 1e6})
 		if c.onAir {
 			library.Publish("lecture", protocol.Media{})
 		}
 		var got status
-		w := get(t.Context(), Handler(Config{Library: library, Timetable: c.events}), "http://localhost/streams/lecture/status")
+		w := get(t.Context(), Handler(Config{Library: library, Timetable: c.events, Archive: listing(c.recordings...)}), "http://localhost/streams/lecture/status")
 		if err := json.Unmarshal(w.Body.Bytes(), &got); err != nil || w.Code != http.StatusOK || got.Phase != c.want {
 			t.Errorf("%s: got %s, want %q", name, w.Body, c.want)
 		}

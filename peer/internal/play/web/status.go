@@ -50,7 +50,9 @@ func (s *Site) status(w http.ResponseWriter, r *http.Request) {
 			return r.Stream == name && (r.Live || t.now.Sub(r.Start.Add(r.Length)) < lately)
 		})
 	}
-	if link.Health == protocol.Silent && (link.Ended || s.isOffAir(r, link)) {
+	// A dish goes on offering a source that has stopped. That shows in a link with nothing on it, and a recording that has ended.
+	stopped := link.Main != "" && !link.CutOff && answer.Recording != nil && !answer.Recording.Live
+	if link.Health == protocol.Silent && (link.Ended || stopped || s.isOffAir(r, link)) {
 		answer.Phase = answer.quietPhase(t.now, link.Ended)
 	}
 	writeJSON(w, answer)
