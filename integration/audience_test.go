@@ -68,6 +68,15 @@ func (a *auditorium) feeder() (name string) {
 	return name
 }
 
+// blockUDP has a site's router drop all UDP, or no longer.
+func blockUDP(site *netns.Site, blocked bool) {
+	rules := ""
+	if blocked {
+		rules = "chain c { type filter hook forward priority 0; meta l4proto udp drop; }"
+	}
+	site.Router.Nft("blocked", rules)
+}
+
 // beam runs a sender until the test ends. It gives each packet's offset from the group's port.
 func beam(tb testing.TB, n *netns.Internet, sender func(ctx context.Context, send func(offset int, data []byte) error) error) {
 	conn, err := n.Sky.ListenUDP(netip.MustParseAddrPort("10.99.0.1:0"), netio.Options{Buffer: 4 << 20})
@@ -166,9 +175,21 @@ func TestAViewersLinkPlays(t *testing.T) {
 	})
 	s := newSpectator(t, browserKinds["Chromium"](t, home.Machine))
 	n.Until(playersPatience, "empty v_browsers", func() bool { return len(a.Query("SELECT stream FROM v_browsers")) == 0 })
+
+	// With no room it waits. Then it plays through the server for as long as it reaches no peer.
+	a.Admin("node", "drain", "north")
+	a.Admin("node", "drain", "south")
+	blockUDP(home, true)
 	s.open(a.link)
+	s.sees(saysNoRoom)
+	a.Admin("node", "undrain", "north")
+	a.Admin("node", "undrain", "south")
+	s.sees(saysFromServer)
+	s.plays(10)
+	blockUDP(home, false)
 	s.sees(saysTwoPeers)
 	s.plays(10)
+	n.Until(playersPatience, "browser at a dish", func() bool { return a.dishes[a.feeder()] != nil })
 	a.dishes[a.feeder()].Unplug(true)
 	s.plays(40)
 

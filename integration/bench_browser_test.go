@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -163,6 +164,7 @@ func BenchmarkBrowser(b *testing.B) {
 			{"blocked", screening.blocked, nil},
 			{"full", screening.full, []string{"--no-last-resort"}},
 			{"LAN", screening.besideAHost, nil},
+			{"restart", screening.restart, nil},
 			{"HLS", screening.hls, nil},
 		} {
 			if kind == "Firefox" && scene.name == "HLS" { // it has none
@@ -228,11 +230,11 @@ func (s screening) narrow() {
 // blocked lets no UDP pass at first.
 func (s screening) blocked() {
 	s.addDish("north")
-	s.home.Router.Nft("udp", "chain c { type filter hook forward priority 0; meta l4proto udp drop; }")
+	blockUDP(s.home, true)
 	s.begin()
 	s.sees(saysFromServer)
 	s.watch(s.spectator, *benchWindow).report(s.b, "")
-	s.home.Router.Nft("udp", "")
+	blockUDP(s.home, false)
 	s.watch(s.spectator, 2*time.Second, func() {
 		s.timed("until-moved", func() { s.sees(saysHealthy) })
 	}).report(s.b, "moving-")
@@ -256,6 +258,18 @@ func (s screening) besideAHost() {
 		s.b.Errorf("the browser plays from %s", feeder)
 	}
 	s.watch(s.spectator, *benchWindow).report(s.b, "")
+}
+
+// restart kills the server, and watches until the peer has let go of the browser that the old one sent.
+func (s screening) restart() {
+	const orphanedWithin = 20 * time.Second
+	s.addDish("north")
+	s.begin()
+	s.sees(saysHealthy)
+	s.watch(s.spectator, orphanedWithin, func() {
+		s.Server.Stop(os.Kill)
+		s.StartServer()
+	}).report(s.b, "")
 }
 
 func (s screening) hls() {
@@ -288,10 +302,15 @@ func BenchmarkViewers(b *testing.B) {
 			u := measureUse(relayer)
 			u.report(b)
 			b.ReportMetric(0, "ns/op")
+			if count == 0 {
+				return
+			}
+			slowest := math.Inf(1)
 			for i := range visitors {
-				if rate := 8 * float64(visitors[i].Received.Load()) / u.took.Seconds(); rate < 1.8e6 {
-					b.Fatalf("viewer %d got only %.0f bit/s, so the machine may be too busy; %v of CPU", i, rate, u.cpu)
-				}
+				slowest = min(slowest, 8*float64(visitors[i].Received.Load())/u.took.Seconds())
+			}
+			if b.ReportMetric(slowest/1e6, "slowest-Mbit/s"); slowest < 1.8e6 {
+				b.Errorf("a viewer got only %.0f bit/s, so the machine may be too busy; %v of CPU in %v, and %d bytes", slowest, u.cpu, u.took, u.memory)
 			}
 		})
 	}
