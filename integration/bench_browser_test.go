@@ -221,7 +221,11 @@ func (s screening) narrow() {
 	s.home.LimitDownlink(1e6)
 	s.timed("until-thinned", func() { s.sees(saysThinned) })
 	time.Sleep(4 * time.Second)
+	s.read(`new MutationObserver(() => window.changes++).observe(document.getElementById("health"), {childList: true}), window.changes = 0`, new(int))
 	s.watch(s.spectator, *benchWindow).report(s.b, "thinned-")
+	var changes float64 // of what the page says, each of which is a needless try at the whole stream, or its end
+	s.read("changes", &changes)
+	s.b.ReportMetric(changes, "thinned-changes")
 	s.home.LimitDownlink(100e6)
 	s.timed("until-whole", func() { s.sees(saysHealthy) })
 	s.watch(s.spectator, 4*time.Second).report(s.b, "")

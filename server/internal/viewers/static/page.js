@@ -50,7 +50,7 @@ function showProgramme(items) {
   const when = new Intl.DateTimeFormat(language, { dateStyle: "full", timeStyle: "short" });
   $("items").replaceChildren(...items.map((item) => {
     const row = $("item").content.cloneNode(true), link = row.querySelector("a");
-    row.querySelector("h2").textContent = item.title;
+    row.querySelector("h3").textContent = item.title;
     row.querySelector("p").textContent = item.onAir ? say("list.onAir") : when.format(item.start);
     link.href = `?stream=${encodeURIComponent(item.stream)}${location.hash}`;
     link.classList.toggle("primary", item.onAir);

@@ -6,6 +6,7 @@ import { Link } from "./link.js";
 import { Direct, Pipe, hasWebRTC } from "./transports.js";
 
 const PATIENCE = 250; // for the playing link, while another beats; longer than SCTP takes to repair a loss
+const THINNED_PATIENCE = 1200; // a narrow line stalls by itself, and another peer would begin with every picture again
 const CALM = 10000; // each switch within this of the last doubles the patience
 const MOST_PATIENCE = 4000;
 const START_WITHIN = 1000; // and a few round trips, for a link that was told to play
@@ -126,7 +127,7 @@ export class Supply {
     if (rank(link) < rank(this.#playing) && (calm || this.fromServer || !ordered.includes(this.#playing))) return this.#play(link, false);
     this.#doubtedAt ??= now;
     if (calm) this.#patience = PATIENCE;
-    if (now - this.#doubtedAt < this.#patience) return;
+    if (now - this.#doubtedAt < Math.max(this.#patience, this.#player.tracks.thinned ? THINNED_PATIENCE : 0)) return;
     [this.#patience, this.#switchedAt] = [Math.min(2 * this.#patience, MOST_PATIENCE), now];
     this.#play(link, true);
   }
