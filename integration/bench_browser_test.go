@@ -285,7 +285,7 @@ func (s screening) hls() {
 
 // BenchmarkViewers measures one relayer that sends 2 Mbit/s to many browsers, which are Go clients.
 func BenchmarkViewers(b *testing.B) {
-	for _, count := range []int{0, 100} {
+	for _, count := range []int{0, 10, 100} {
 		b.Run(strconv.Itoa(count), func(b *testing.B) {
 			n := netns.New(b)
 			a := newAuditorium(b, n, broadcastNumbered(b, n).sdp)
