@@ -54,6 +54,7 @@ type Config struct {
 type Endpoint struct {
 	config  Config
 	socket  netio.PacketConn
+	outbox  *outbox
 	mapping mapping
 	closed  chan struct{}
 
@@ -79,15 +80,17 @@ func Listen(config Config) (*Endpoint, error) {
 		return nil, fmt.Errorf("cannot open a UDP port for browsers: %w", err)
 	}
 	e := &Endpoint{
-		config: config, socket: socket, closed: make(chan struct{}), mapping: newMapping(),
+		config: config, socket: socket, outbox: newOutbox(socket), closed: make(chan struct{}), mapping: newMapping(),
 		byUser: map[string]*path{}, byAddr: map[netip.AddrPort]*path{}, checks: map[checkID]check{},
 	}
 	go e.read()
+	go e.outbox.run(e.closed)
 	return e, nil
 }
 
 // Close ends the endpoint. Its channels must have been closed.
 func (e *Endpoint) Close() {
+	e.outbox.flush() // their farewells
 	_ = e.socket.Close()
 	<-e.closed
 }

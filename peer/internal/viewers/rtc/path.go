@@ -75,7 +75,7 @@ func (p *path) ReadFrom(buffer []byte) (int, net.Addr, error) {
 }
 
 func (p *path) WriteTo(data []byte, _ net.Addr) (int, error) {
-	p.endpoint.send(data, *p.to.Load())
+	p.endpoint.outbox.add(data, *p.to.Load())
 	return len(data), nil
 }
 
