@@ -85,6 +85,22 @@ func TestTwoCopiesWithHolesMakeOneWithout(t *testing.T) {
 	}
 }
 
+// The host has packet 3 alone of a long stretch. The first holder lacks just that one, and its clock is behind.
+func TestAPacketThatNoNamePlacesEndsInItsPlace(t *testing.T) {
+	all, r := broadcast(lecture), span(lecture)
+	for name, misses := range map[string]func(Packet) bool{
+		"before a long run":  func(p Packet) bool { return p.ID == 3 },
+		"before a short run": func(p Packet) bool { return p.ID == 3 || p.ID > 9 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			host := record(t, newStore(t.TempDir(), 1<<30), heard(all, 0, func(p Packet) bool { return p.ID < 300 && p.ID != 3 }))
+			mend(t, host, record(t, newStore(t.TempDir(), 1<<30), heard(all, -time.Second, misses)), r)
+			mend(t, host, record(t, newStore(t.TempDir(), 1<<30), heard(all, 0, nil)), r)
+			wantLanes(t, readAll(t, host, r), heard(all, 0, nil))
+		})
+	}
+}
+
 func TestAHoleThatBothHaveCostsNoPacket(t *testing.T) {
 	all, r, fade := broadcast(lecture), span(lecture), between(10*time.Second, 19*time.Second)
 	host := record(t, newStore(t.TempDir(), 1<<30), heard(all, 700*time.Millisecond, fade))

@@ -31,19 +31,17 @@ func weave(own, offered []Packet, usable func(*Packet) bool) []Packet {
 		}
 		return p.Flags&StandIn != 0
 	})
-	w := weaver{own: own, offered: offered, usable: usable, places: map[stream.ID][]int{}}
-	for i, p := range own {
-		w.places[p.ID] = append(w.places[p.ID], i)
+	w := newWeaver(own, offered, usable)
+	if kept := w.withoutMisplaced(); len(kept) < len(own) {
+		w = newWeaver(kept, offered, usable)
 	}
 	left := anchor{-1, -1}
-	for j := range offered {
-		if i, ok := w.find(&offered[j], left.own); ok {
-			w.between(left, anchor{i, j})
-			w.add(i, j)
-			left = anchor{i, j}
-		}
+	for _, a := range w.anchors {
+		w.between(left, a)
+		w.add(a.own, a.offered)
+		left = a
 	}
-	w.between(left, anchor{len(own), len(offered)})
+	w.between(left, anchor{len(w.own), len(offered)})
 	w.settleTimes()
 	return withStandIns(w.out, standIns)
 }
@@ -58,8 +56,76 @@ type weaver struct {
 	own, offered []Packet
 	usable       func(*Packet) bool
 	places       map[stream.ID][]int
-	out          []Packet
-	last         anchor // of the last packet in out
+	anchors      []anchor
+	// ownRuns and offeredRuns hold, for each packet, the times of the linked packets around it.
+	ownRuns, offeredRuns []Extent
+	out                  []Packet
+	last                 anchor // of the last packet in out
+}
+
+func newWeaver(own, offered []Packet, usable func(*Packet) bool) *weaver {
+	w := &weaver{own: own, offered: offered, usable: usable, places: map[stream.ID][]int{}}
+	w.ownRuns, w.offeredRuns = runsOf(own), runsOf(offered)
+	for i, p := range own {
+		w.places[p.ID] = append(w.places[p.ID], i)
+	}
+	after := -1
+	for j := range offered {
+		if i, ok := w.find(&offered[j], after); ok {
+			w.anchors, after = append(w.anchors, anchor{i, j}), i
+		}
+	}
+	return w
+}
+
+func runsOf(lane []Packet) []Extent {
+	runs := make([]Extent, 0, len(lane))
+	for end := 1; end <= len(lane); end++ {
+		if end == len(lane) || !lane[end].linked() {
+			for run := (Extent{lane[len(runs)].At, lane[end-1].At}); len(runs) < end; {
+				runs = append(runs, run)
+			}
+		}
+	}
+	return runs
+}
+
+// earlier guesses whether a packet of ours comes before an offered one. Clocks
+// may put a short run of ours within theirs, which has no hole for it. It then
+// goes to the nearer end.
+func (w *weaver) earlier(own, offered int, skew protocol.Instant) bool {
+	ours, theirs := w.ownRuns[own], w.offeredRuns[offered]
+	if ours.Last.Sub(ours.First) < recording.Skew {
+		return ours.First+ours.Last <= theirs.First+theirs.Last+2*skew
+	}
+	return w.own[own].At <= w.offered[offered].At+skew
+}
+
+// withoutMisplaced returns our packets, but for those that the offer has in
+// another order and can bring again. A place that was chosen by time may be wrong.
+func (w *weaver) withoutMisplaced() (kept []Packet) {
+	ownAnchor, offeredAnchor := make([]bool, len(w.own)), make([]bool, len(w.offered))
+	for _, a := range w.anchors {
+		ownAnchor[a.own], offeredAnchor[a.offered] = true, true
+	}
+	misplaced := make([]bool, len(w.own))
+	for j := range w.offered {
+		if p := &w.offered[j]; !offeredAnchor[j] && w.usable(p) {
+			i, ok := w.find(p, -1)
+			if ok && !ownAnchor[i] && w.own[i].At.Sub(p.At).Abs() <= recording.Skew {
+				misplaced[i] = true
+			}
+		}
+	}
+	for i, p := range w.own {
+		if i > 0 && misplaced[i-1] {
+			p.Flags |= Gap
+		}
+		if !misplaced[i] {
+			kept = append(kept, p)
+		}
+	}
+	return kept
 }
 
 // find returns the place of an offered packet among ours. An encoder that
@@ -125,7 +191,7 @@ func (w *weaver) between(left, right anchor) {
 			continue
 		}
 		at := w.offered[j].At + skew
-		for j >= headEnd && next < right.own && (j >= tailStart || w.own[next].At <= at) {
+		for j >= headEnd && next < right.own && (j >= tailStart || w.earlier(next, j, skew)) {
 			w.add(next, absent)
 			next++
 		}
