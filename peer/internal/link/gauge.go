@@ -22,6 +22,9 @@ const (
 	narrowSpell = 5 * time.Second
 	// mostBehind is the seconds of stream that repair may owe on a link that is wide enough.
 	mostBehind = 0.15
+	// ampleWidth times the stream is more than it takes on the wire. A link that
+	// carries so much is not narrow, though downloads that start cost it a packet.
+	ampleWidth = 1.2
 	// BadLoss is where a path counts as bad, whatever repair makes of it.
 	BadLoss = 0.1
 	// longRun is how many losses in a row are beyond parity's help.
@@ -178,17 +181,25 @@ func (g *gauge) step(c counts, now time.Time) {
 		g.standing = between(g.base, g.stepLeast)
 	}
 	packets := float64(max(1, c.packets-g.last.packets))
-	behind := float64(c.overdue) / packets * took.Seconds()
-	if c.rate > 0 && 8*g.throughput > 0.9*float64(c.rate) { // nearly as much comes as there is, so repair may yet catch up
+	failed, behind := float64(c.lost-g.last.lost)/packets, float64(c.overdue)/packets*took.Seconds()
+	if g.carries(c.rate, 0.9) { // nearly as much comes as there is, so repair may yet catch up
 		behind = 0
 	}
-	g.judge(lost/count, float64(c.lost-g.last.lost)/packets, behind, now)
+	if g.carries(c.rate, ampleWidth) {
+		failed = 0
+	}
+	g.judge(lost/count, failed, behind, now)
 	g.random.add(count, lost-min(max(g.overflowed, g.inRuns), max(lost, 0)), math.Exp2(-took.Seconds()/randomMemory.Seconds()))
 	if g.congested(now) {
 		g.random = share{}
 	}
 	g.stepAt, g.stepArrived, g.last, g.stepTimed = now, g.arrived, c, false
 	g.peak, g.overflowed, g.inRuns = g.peak*7/8, 0, 0
+}
+
+// carries reports whether more than that part of a stream's rate, if it is known, has been getting through.
+func (g *gauge) carries(rate protocol.Rate, part float64) bool {
+	return rate > 0 && 8*g.throughput > part*float64(rate)
 }
 
 // judge decides whether the link is narrower than the stream. It is, if repair

@@ -13,11 +13,13 @@ type weather struct {
 	missing, gaveUp, overdue int
 	// run is how many of the missing came in a row.
 	run int
+	// carried is what gets through, as a part of the stream's rate.
+	carried float64
 }
 
 // after returns a gauge that has seen a clean second and then that weather, and the time.
 func after(w weather, steps int) (*gauge, time.Time) {
-	g, now, c := new(gauge), time.Unix(1e9, 0), counts{}
+	g, now, c := new(gauge), time.Unix(1e9, 0), counts{rate: 2e6}
 	for step := range 4 + steps {
 		w := w
 		if step < 4 {
@@ -26,6 +28,7 @@ func after(w weather, steps int) (*gauge, time.Time) {
 		before := g.queue()
 		c.sent, c.missing, c.packets = c.sent+60, c.missing+uint64(w.missing), c.packets+60
 		c.lost, c.overdue = c.lost+w.gaveUp, w.overdue
+		g.arrived += int64(w.carried * float64(c.rate) / 8 * gaugeStep.Seconds())
 		g.sampleDelay(uint16(65530+w.queue/ms), now) // the clocks differ, and wrap
 		g.sampleLoss(before, c.missing)
 		g.sampleRun(w.run)
@@ -48,6 +51,8 @@ func TestTheGaugeTellsTheCausesOfLossApart(t *testing.T) {
 		"downloads beside it":       {weather{queue: 60 * ms, missing: 12, overdue: 5}, true, false, false},
 		"repair falls behind":       {weather{queue: 100 * ms, missing: 30, overdue: 90}, true, true, false},
 		"repair fails in a queue":   {weather{queue: 100 * ms, missing: 20, gaveUp: 10}, true, true, false},
+		"downloads that start":      {weather{queue: 150 * ms, missing: 20, gaveUp: 2, carried: 1.5}, true, false, false},
+		"a little too narrow":       {weather{queue: 150 * ms, missing: 10, gaveUp: 2, carried: 1.05}, true, true, false},
 		"a policer":                 {weather{missing: 30, gaveUp: 15}, true, true, false},
 	} {
 		g, now := after(c.weather, 8)
