@@ -101,7 +101,7 @@ func (n *node) hear(packets []replay.Packet) {
 			continue
 		}
 		p.Missing, n.missed[p.Track] = n.missed[p.Track], 0
-		p.Gap = p.Gap || p.Missing > 0
+		p.Gap, p.At = p.Gap || p.Missing > 0, n.w.now
 		heard = append(heard, p)
 	}
 	if len(heard) > 0 {

@@ -62,6 +62,8 @@ type Packet struct {
 	Data  []byte
 	// Name has 48 bits, is not 0, and is the same at every dish.
 	Name uint64
+	// At is when a dish heard it, as the kernel notes also while the program stands still.
+	At time.Time
 	// Key marks a keyframe, and Gap that packets may be missing before this one:
 	// at a dish Missing of them, or none after a restart of the encoder.
 	Key, Gap bool

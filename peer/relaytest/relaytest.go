@@ -76,7 +76,7 @@ func (p *peer) Lose(id protocol.SessionID, now time.Time) {
 func (p *peer) Hear(packets []replay.Packet, now time.Time) {
 	p.heard = p.heard[:0]
 	for _, h := range packets {
-		packet := stream.Packet{Lane: stream.MediaLane(h.Track), Data: h.Data, ID: stream.ID(h.Name), Key: h.Key, Gap: h.Gap}
+		packet := stream.Packet{Lane: stream.MediaLane(h.Track), Data: h.Data, ID: stream.ID(h.Name), At: h.At, Key: h.Key, Gap: h.Gap}
 		p.heard = append(p.heard, stream.Heard{Packet: packet, Missing: h.Missing})
 	}
 	p.flow.Write(p.heard, now)

@@ -90,6 +90,9 @@ func (in *Input) Counts() (sent, lost int) { return int(in.slots.Next() - in.ups
 
 func (in *Input) ownDish() bool { return in.pushed != 0 }
 
+// due returns when a packet was due, on the lane's clock.
+func (in *Input) due(s *slot) time.Time { return s.Due.Add(in.upstream.Skew.now(s.At)) }
+
 // Partial reports whether the input has only a share of the lane.
 func (in *Input) Partial() bool { return in.upstream.Mask != stream.All }
 

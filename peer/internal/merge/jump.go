@@ -17,8 +17,8 @@ const (
 	// doubtHold is how long a packet that may be an old one waits for a known
 	// packet behind it, which would prove it so.
 	doubtHold = 150 * time.Millisecond
-	// backupHold is how long a new main that lacks the lane's end waits for its
-	// backup to open, which may have been there longer. That takes a match and a punch.
+	// backupHold is how long a link that lacks the lane's end waits for a relayer
+	// that has been there longer. That takes a match and a punch.
 	backupHold = 800 * time.Millisecond
 	// shareHold is the longest wait for a share: what relayers keep, less the time to send it.
 	shareHold = buffer.Span - 2*time.Second
@@ -102,10 +102,14 @@ func (l *Lane) Advance(now time.Time, terms Terms) Outcome {
 func (l *Lane) awaitsShare(terms Terms) time.Time {
 	var oldest time.Time
 	var played, passed stream.Mask
+	progress := l.advanced
 	for _, in := range l.inputs {
 		_, s, repairing := in.front()
 		if !in.Silent {
 			played |= in.upstream.Mask
+		}
+		if in.behind && in.Partial() { // its relayer is catching up, as after standing still
+			progress = when.Later(progress, in.heard)
 		}
 		switch {
 		case s == nil:
@@ -125,7 +129,7 @@ func (l *Lane) awaitsShare(terms Terms) time.Time {
 	case played != stream.All: // as in any outage, the next relayer makes up for it from its buffer
 		return oldest.Add(shareHold)
 	}
-	return when.Sooner(when.Later(oldest, l.advanced).Add(terms.Latency+quiet), oldest.Add(shareHold))
+	return when.Sooner(when.Later(oldest, progress).Add(terms.Latency+quiet), oldest.Add(shareHold))
 }
 
 // holdsBack reports whether a jump is to wait, and says for what in out.
@@ -143,7 +147,7 @@ func (l *Lane) holdsBack(c candidate, gap envelope.Flags, waiting bool, now time
 	if waiting || terms.Outage {
 		return true
 	}
-	if hold := c.At.Add(backupHold); l.unplaced(c) && l.alone(c.in) && !terms.Spare && now.Before(hold) {
+	if hold := c.At.Add(backupHold); l.unplaced(c) && l.onlyOffer(c) && !terms.Spare && now.Before(hold) {
 		out.wakeBy(hold)
 		return true
 	}
@@ -258,6 +262,9 @@ func (l *Lane) earlier(a, b candidate) bool {
 	if afterA, known := b.in.after(a.ID); known {
 		return !buffer.Before(b.index, afterA)
 	}
+	if apart := b.in.due(b.slot).Sub(a.in.due(a.slot)); a.in.upstream.Forward && b.in.upstream.Forward && apart.Abs() > dishesApart {
+		return apart > 0
+	}
 	last := l.history.last
 	stampA, stampB := l.firstStamped(a).stamp, l.firstStamped(b).stamp
 	switch aGoesOn, bGoesOn := last.before(stampA), last.before(stampB); {
@@ -273,6 +280,14 @@ func (l *Lane) earlier(a, b candidate) bool {
 // relayers may still hold what lies between.
 func (l *Lane) unplaced(c candidate) bool {
 	return c.in.last == 0 && !c.in.ownDish() && c.Prev != l.tail() && c.At.Sub(l.advanced) < buffer.Span
+}
+
+// onlyOffer reports whether no other input that is alive holds a packet.
+func (l *Lane) onlyOffer(c candidate) bool {
+	return !slices.ContainsFunc(l.inputs, func(in *Input) bool {
+		_, s, _ := in.front()
+		return in != c.in && !in.Silent && s != nil
+	})
 }
 
 // gapBefore returns the flags that say what is missing before a candidate.

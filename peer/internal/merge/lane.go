@@ -22,6 +22,9 @@ import (
 	"charms/peer/internal/stream"
 )
 
+// dishesApart is more than the times differ at which two dishes hear a packet.
+const dishesApart = time.Second
+
 // Lane merges the inputs of one lane into a log.
 type Lane struct {
 	id      stream.Lane
@@ -34,6 +37,8 @@ type Lane struct {
 	// followed the tail; it is nil after a jump.
 	advanced time.Time
 	chained  *Input
+	// timed says that the tail's upstream has told when it was due.
+	timed bool
 	// opening is the input whose opening burst is being delivered, or nil.
 	opening *Input
 	// resumed is when the last outage ended, or is now while inOutage.
@@ -53,7 +58,8 @@ type Upstream struct {
 	// First is the index of the first packet, and Live of the first after an opening burst.
 	First, Live uint32
 	Mask        stream.Mask
-	// Forward says that the upstream never goes back, as a relayer of the first release might.
+	// Forward says that the upstream never goes back, and tells when its packets
+	// were due. A relayer of the first release does neither.
 	Forward bool
 	Skew    *Skew
 }
@@ -164,7 +170,8 @@ func (l *Lane) follows(in *Input, s *slot) bool {
 	case s.Prev == tail:
 		return s.Flags&envelope.Gap == 0
 	}
-	return l.history.last.packetsTo(s.stamp) == 1 // its upstream lacks our tail
+	// Its upstream may lack our tail.
+	return l.history.last.packetsTo(s.stamp) == 1 && l.sinceTail(in, s).Abs() <= dishesApart
 }
 
 // past reports whether delivering a packet would take the lane back.
@@ -175,13 +182,23 @@ func (l *Lane) past(in *Input, s *slot) bool {
 		return true
 	case next || in.last == l.tail():
 	case l.history.follows(s.stamp):
-		return in.oldRun.before(s.stamp) || l.history.skipped(s.stamp)
+		return in.oldRun.before(s.stamp) || l.history.skipped(s.stamp) || l.sinceTail(in, s) < -dishesApart
 	default: // TS between two PCRs goes with the packet before it
 		return in.behind && s.Prev == in.last && s.Flags&envelope.Gap == 0 && l.history.ticking()
 	}
 	// The upstream has it after our tail, so numbers that go back are a restart,
 	// unless that upstream may itself have gone back for what it had skipped.
 	return !in.upstream.Forward && s.Flags&envelope.Gap != 0 && l.history.lacked(s.stamp)
+}
+
+// sinceTail returns how long after the lane's end a packet was due, or 0 where
+// that is not known. It tells runs apart whose numbers are alike.
+func (l *Lane) sinceTail(in *Input, s *slot) time.Duration {
+	last := l.log.Last(l.id)
+	if last == nil || !l.timed || !in.upstream.Forward {
+		return 0
+	}
+	return in.due(s).Sub(last.Due)
 }
 
 // take appends an input's first packet with the given gap flags, unless it is past.
@@ -202,6 +219,7 @@ func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 	}
 	e.Opening, e.At, e.Due = l.opening != nil, now, e.Due.Add(in.upstream.Skew.now(now))
 	l.log.Append(l.id, e)
+	l.timed = in.upstream.Forward
 	if !l.advanced.IsZero() && now.After(l.advanced) {
 		l.rhythm.add(now.Sub(l.advanced))
 	}

@@ -138,3 +138,76 @@ func TestARestartIsTakenThoughItsFirstPacketComesLast(t *testing.T) {
 		t.Errorf("the lane has %d packets of 6", log.Next(0))
 	}
 }
+
+// newer is an upstream that tells when its packets were due.
+func newer(mask stream.Mask) Upstream { return Upstream{Mask: mask, Forward: true, Skew: new(Skew)} }
+
+// putDue brings packet n with the numbers of another, as after a restart, and as due that long ago.
+func (b *bed) putDue(in *Input, n, prev, numbers int, ago time.Duration) {
+	m := b.frame(n, prev)
+	copy(m.Payload[:12], b.frame(numbers, 0).Payload)
+	m.Index = in.slots.Next()
+	in.Put(&m, b.now.Add(-ago), b.now)
+	b.wait(0)
+}
+
+func (b *bed) want(t *testing.T, packets ...int) {
+	t.Helper()
+	if !slices.Equal(b.delivered, packets) {
+		t.Errorf("delivered %v, want %v", b.delivered, packets)
+	}
+}
+
+// The lane misses a restart and jumps to its packet 900. A relayer that stood still then offers what followed the restart.
+func TestOldPacketsOfAnUnseenRestartAreNoNewRestart(t *testing.T) {
+	b := newBed(true)
+	first := b.Attach(newer(stream.All), b.now)
+	for n := 1; n <= 3; n++ {
+		b.putDue(first, n, n-1, n, 0)
+	}
+	b.wait(13 * time.Second)
+	b.putDue(first, 900, 3, 600, 0)
+	b.wait(2 * time.Second)
+	b.putDue(b.Attach(newer(stream.All), b.now), 302, 301, 2, 14*time.Second)
+	b.wait(2 * time.Second)
+	b.want(t, 1, 2, 3, 900)
+}
+
+func TestTheNextNumberOfALaterRunIsNotTheNextPacket(t *testing.T) {
+	b := newBed(true)
+	one, other := b.Attach(newer(0x00ff), b.now), b.Attach(newer(0xff00), b.now)
+	b.putDue(one, 1, 0, 1, 6*time.Second)
+	b.putDue(other, 102, 101, 2, 3*time.Second)
+	b.putDue(one, 3, 2, 3, 6*time.Second)
+	b.putDue(other, 104, 103, 4, 3*time.Second)
+	b.wait(10 * time.Second)
+	b.want(t, 1, 3, 104) // the numbers of 102 lie in a gap that the lane has passed
+}
+
+func TestAShareIsWaitedForWhileItsRelayerCatchesUp(t *testing.T) {
+	b := newBed(true)
+	one := b.Attach(newer(0x00ff), b.now)
+	var want []int
+	for n := 1; n <= 20; n++ {
+		b.putDue(one, n, n-1, n, 0)
+		want = append(want, n)
+	}
+	b.putDue(one, 22, 21, 22, 0)
+	behind := b.Attach(newer(0xff00), b.now)
+	for n := 1; n <= 21; n++ {
+		b.wait(100 * time.Millisecond)
+		b.putDue(behind, n, n-1, n, time.Duration(n)*100*time.Millisecond)
+	}
+	b.want(t, append(want, 21, 22)...)
+}
+
+func TestAYoungHelperIsNotTakenWhileTheMainMayYetBeFed(t *testing.T) {
+	b := newBed(true)
+	main := b.Attach(newer(stream.All), b.now)
+	b.putDue(main, 1, 0, 1, 0)
+	b.wait(2 * time.Second)
+	b.putDue(b.Attach(newer(stream.All), b.now), 3, 2, 3, 2*time.Second)
+	b.wait(500 * time.Millisecond)
+	b.putDue(main, 2, 1, 2, 2500*time.Millisecond)
+	b.want(t, 1, 2, 3)
+}
