@@ -86,6 +86,14 @@ type Traffic struct {
 	Sent, Missing uint64
 }
 
+// Since returns what has been added to earlier counts. A datagram that came late takes nothing away.
+func (t Traffic) Since(earlier Traffic) Traffic {
+	return Traffic{t.Bytes - earlier.Bytes, t.Sent - earlier.Sent, t.Missing - min(t.Missing, earlier.Missing)}
+}
+
+// Loss returns the share of the datagrams that are missing.
+func (t Traffic) Loss() float64 { return float64(t.Missing) / float64(max(1, t.Sent)) }
+
 // Report returns how the link is doing.
 func (r *Receiver) Report(now time.Time) Report {
 	t, g, other := &r.turn, &r.gauge, &r.relayer

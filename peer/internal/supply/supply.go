@@ -63,6 +63,8 @@ type Link struct {
 	troubleSince time.Time
 	// sharedUntil holds back a link that was found to share a main's bottleneck.
 	sharedUntil time.Time
+	// counted is its traffic when the line was last measured.
+	counted link.Traffic
 }
 
 // Role returns what the link is to the host.
@@ -104,6 +106,7 @@ type Supply struct {
 	state State
 	// troubleAt is the last moment of trouble.
 	troubleAt time.Time
+	line      line
 	throttle  throttle
 	news      news
 	next      time.Time

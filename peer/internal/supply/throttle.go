@@ -1,6 +1,8 @@
 package supply
 
 import (
+	"cmp"
+	"math"
 	"time"
 
 	"charms/peer/internal/link"
@@ -76,16 +78,16 @@ type window struct {
 	start link.Traffic
 }
 
-// measure returns what got through, and the share that was lost, once the window has lasted that long.
-func (w *window) measure(traffic link.Traffic, lasts time.Duration, now time.Time) (got protocol.Rate, loss float64, done bool) {
+// measure returns the rate that got through, and the traffic, once the window has lasted that long.
+func (w *window) measure(traffic link.Traffic, lasts time.Duration, now time.Time) (got protocol.Rate, span link.Traffic, done bool) {
 	if !w.begun && !now.Before(w.from) {
 		*w = window{from: now, begun: true, start: traffic}
 	}
 	if !w.begun || now.Sub(w.from) < lasts {
-		return 0, 0, false
+		return 0, link.Traffic{}, false
 	}
-	got = protocol.Rate(8 * float64(traffic.Bytes-w.start.Bytes) / now.Sub(w.from).Seconds())
-	return got, max(0, float64(int64(traffic.Missing-w.start.Missing))) / float64(max(1, traffic.Sent-w.start.Sent)), true
+	span = traffic.Since(w.start)
+	return protocol.Rate(8 * float64(span.Bytes) / now.Sub(w.from).Seconds()), span, true
 }
 
 // thinnedSelection has the largest main alone carry the thinned stream.
@@ -119,11 +121,11 @@ func (s *Supply) bestStandIn(carrier *Link) *Link {
 func (s *Supply) Thinned() bool { return s.throttle.state != whole }
 
 func (s *Supply) stepThrottle(now time.Time) {
-	t, carrier := &s.throttle, s.Main()
+	t, carrier, choked := &s.throttle, s.Main(), s.line.measure(s.links, now)
 	switch {
 	case s.source != nil:
 	case t.state == whole:
-		if width := s.narrowWidth(); width > 0 {
+		if width := cmp.Or(s.narrowWidth(), choked); width > 0 {
 			t.begin(width, now)
 			s.dismissAll()
 		}
@@ -182,15 +184,15 @@ func (t *throttle) rest(limit protocol.Rate, now time.Time) {
 // hold lowers the limit if even that is too much, and otherwise probes after a rest.
 func (t *throttle) hold(carrier *Link, now time.Time) {
 	path := &carrier.Path
-	got, loss, done := t.window.measure(path.Traffic, probeRest-settling, now)
+	got, span, done := t.window.measure(path.Traffic, probeRest-settling, now)
 	switch {
 	case !done:
-	case t.limit > leastLimit && (path.Narrow || path.Congested && loss > link.BadLoss):
+	case t.limit > leastLimit && (path.Narrow || path.Congested && span.Loss() > link.BadLoss):
 		t.rest(scale(min(t.limit, max(got, t.limit/2)), headroom), now)
 	case now.Sub(carrier.Relayer.Fresh) > probeRest: // off the air, so there is nothing to gain
 		t.rest(t.limit, now)
 	default:
-		t.state, t.probe = probing, probe{queue: path.Queue, loss: loss}
+		t.state, t.probe = probing, probe{queue: path.Queue, loss: span.Loss()}
 		// A relayer fills a link only up to twice its stream, which may have become far slower.
 		t.step(min(scale(t.limit, probeGain), max(leastLimit, 2*carrier.Relayer.Rate)), path, now)
 	}
@@ -203,11 +205,13 @@ func (t *throttle) step(rate protocol.Rate, path *link.Path, now time.Time) {
 // try goes on with a probe, up to the rate most.
 func (t *throttle) try(path *link.Path, most protocol.Rate, now time.Time) {
 	p := &t.probe
-	got, loss, done := t.window.measure(path.Traffic, probeTime, now)
+	got, span, done := t.window.measure(path.Traffic, probeTime, now)
 	if !done {
 		return
 	}
-	expected, strained := scale(p.rate, 1-p.loss), path.LastQueue > p.queue+probeQueue || loss > p.loss+probeLoss
+	// A step has few datagrams, so a lossy path may lose more of them by chance: three standard deviations.
+	chance := 3 * math.Sqrt(p.loss/float64(max(1, span.Sent)))
+	expected, strained := scale(p.rate, 1-p.loss), path.LastQueue > p.queue+probeQueue || span.Loss() > p.loss+probeLoss+chance
 	if got < scale(expected, 0.75) || got < scale(expected, 0.95) && strained {
 		if p.rate <= scale(t.limit, probeGain) { // a shaper lets the first step through on its savings
 			got = 0
