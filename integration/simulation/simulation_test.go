@@ -42,6 +42,15 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
+// Each of these seeds meets a case that about one run in a thousand does.
+func TestRareSeeds(t *testing.T) {
+	for _, seed := range []uint64{128, 829, 891, 918, 1077, 1148, 1379, 1601, 1977, 2185, 2925} {
+		if s := play(seed); len(s.problems) > 0 {
+			t.Errorf("seed %d (%s): %s", seed, s.kind, s.problems[0])
+		}
+	}
+}
+
 func TestASeedReplays(t *testing.T) {
 	for seed := range uint64(len(kinds)) {
 		if first, second := play(seed), play(seed); first.digest != second.digest || first.digest == 0 {
@@ -226,7 +235,7 @@ func (s *scenario) single() {
 	for range 2 {
 		s.run(s.fault(3*time.Second) + s.between(2500*time.Millisecond, 3*time.Second))
 	}
-	s.expectAllPlay(0)
+	s.expectAllPlay(time.Second) // a host pauses when it goes back to a dish that hears the sky later
 }
 
 // outage kills a node while the server is down. No loss is due if each of its hosts has a backup.

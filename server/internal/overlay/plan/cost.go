@@ -3,6 +3,7 @@ package plan
 import (
 	"time"
 
+	"charms/internal/when"
 	"charms/nat"
 	"charms/protocol"
 	"charms/server/internal/overlay/graph"
@@ -39,7 +40,7 @@ const (
 	costPerMiss      = 25  // its last punches did
 	costAiling       = 150 // its own feed is in trouble
 	costSearchBackup = 500 // a port search, for a link that can wait
-	costTooYoung     = 700 // it lacks what a host without a main has missed
+	costTooYoung     = 700 // it may lack what the host has missed
 	costDeaf         = 2000
 
 	// What a change must save.
@@ -63,6 +64,8 @@ const (
 	strikesOut = 2
 	// lostWithin is how long a main may have been silent before it is reported lost.
 	lostWithin = 4 * time.Second
+	// heldFor is how far back a relayer's buffer reaches.
+	heldFor = 10 * time.Second
 )
 
 // priced is the cost function. It serves for links that the host has and for those that it could have.
@@ -224,9 +227,7 @@ func (v *search) risk(o Offer) int {
 	if v.role == graph.Backup {
 		cost = min(cost, costAiling) // a fade passes
 	}
-	if h.LostMain != "" && r.Source == nil && r.OfferedAt.After(h.DepthSince.Add(-lostWithin)) {
-		cost += costTooYoung
-	}
+	cost += v.youth(r)
 	switch unfed := len(h.Mains()) == 0 && v.role != graph.Fill; {
 	case open && unfed:
 		cost -= bonusOpen + bonusOnlyFeed
@@ -242,6 +243,21 @@ func (v *search) risk(o Offer) int {
 		cost += costStruck
 	}
 	return cost
+}
+
+// youth weighs that a relayer may lack what the host has missed. Its main may
+// have died without a word as yet, so that counts for a backup too.
+func (v *search) youth(r *graph.Seat) int {
+	switch h := v.host; {
+	case r.Source != nil:
+	case h.LostMain != "":
+		// A host that stood still has missed more than the server saw.
+		short := min(max(heldFor-h.DepthSince.Sub(r.OfferedAt), 0), heldFor-lostWithin)
+		return int(costTooYoung * short / (heldFor - lostWithin))
+	case v.role == graph.Backup && len(h.Mains()) > 0 && r.OfferedAt.After(when.Later(v.g.Now.Add(-lostWithin), h.DepthSince.Add(time.Second))):
+		return costTooYoung
+	}
+	return 0
 }
 
 // fault weighs what forces a host away from one of its mains.

@@ -214,6 +214,8 @@ func (v *search) able(r *graph.Seat, o Offer) bool {
 		return h.Node.Net.Reach.UDP && (r.CanFeed() || o.Route.Local && r.Node.Unable() == "" && len(r.Feed()) > 0)
 	case v.role != graph.Backup:
 		return r.CanFeed()
+	case feedInDoubt(r):
+		return false // the link would keep it, and those above it, from being fed through this host
 	case h.Feed()[0].Tunnel() && o.Route.Verdict == nat.Search:
 		return false // its searches are kept for a main
 	case o.Route.Local:
@@ -221,6 +223,16 @@ func (v *search) able(r *graph.Seat, o Offer) bool {
 		return r.CanFeed() && r.Load().Backups < maxLocalBackups && (len(h.Mains()) > 0 || !h.Feed()[0].Route.Local)
 	}
 	return r.CanFeed() && r.Load().Backups < 2*r.Capacity()/int(graph.Whole)+4
+}
+
+// feedInDoubt reports whether a node through which a relayer has the stream may be dead.
+func feedInDoubt(r *graph.Seat) bool {
+	for ; r != nil; r = r.Parent() {
+		if slices.ContainsFunc(r.Mains(), func(p graph.Part) bool { return !p.Relayer.Node.Ready || p.Relayer.Node.Suspect() }) {
+			return true
+		}
+	}
+	return false
 }
 
 // shares returns what a relayer can give with its reserves whole, and what it can give at all.
