@@ -128,3 +128,18 @@ func TestReadinessAndAlertsTellOfWhatGoesWrong(t *testing.T) {
 		w.expectRows("SELECT quality || ' ' || coalesce(substr(trouble, 1, 19), '') FROM v_attendance WHERE host IN ('one', 'two') ORDER BY 1", "good ", "none no relayer had room")
 	})
 }
+
+func TestADishThatLosesPowerIsNotBlamedOnTheClassroom(t *testing.T) {
+	inWorld(t, 1, thin, func(w *world) {
+		w.broadcast()
+		dish := w.relayer("dish", behindNAT)
+		w.plays(w.host("room", behindNAT), 3*time.Second)
+		w.schedule(0, 70*time.Second)
+		time.Sleep(10 * time.Second)
+		w.kill(dish)
+		time.Sleep(45 * time.Second)
+		w.expectRows("SELECT kind FROM v_alerts WHERE node IS NULL", "no-signal")
+		time.Sleep(20 * time.Second)
+		w.expectRows("SELECT quality FROM v_attendance WHERE host = 'room' AND trouble LIKE 'no dish had the stream on air for 5_ s'", "good")
+	})
+}

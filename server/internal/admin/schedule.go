@@ -178,7 +178,7 @@ func (s *Service) Warnings(ctx context.Context, e store.Scheduled, nodes []store
 	}
 	if !slices.Contains(known, e.Stream) {
 		const named = 8
-		warning := fmt.Sprintf("no dish has ever offered a stream named %q: check the name against the dish's --stream", e.Stream)
+		warning := fmt.Sprintf("no dish has ever offered a stream named %q: check the name against the dish's --stream, unless that dish has had no signal yet", e.Stream)
 		if len(known) > 0 {
 			warning += "; the streams offered so far include " + quoted(known[:min(len(known), named)])
 		}

@@ -43,6 +43,7 @@ func TestTheTreeShowsSharesAndThinning(t *testing.T) {
 
 	page := s.asAdmin("GET /stream?stream=physics", nil)
 	page.expect(t, http.StatusOK, "first 5/16", "north 8/16", "south 3/16", "gets slides", "Room for", "7 more", "south: dish, feeds 3 hosts", "north: dish, short of CPU")
+	page.expect(t, http.StatusOK, "slow</a> <small>gets slides", "second</a> <small>no backup · 3 mains") // the outline, for a phone
 	if got := strings.Count(page.body, `class="link share healthy" data-from`); got != 3 {
 		t.Errorf("%d shares are drawn beside the lines of the tree, want 3", got)
 	}

@@ -176,7 +176,7 @@ func (l *List) readBare(rows []row) error {
 	if len(rows) > 0 && len(columnsOf(rows[0]).tags) > 0 {
 		return fmt.Errorf("line %d has headings, but none says where the names are: head that column \"school\"", rows[0].line)
 	}
-	paired := false
+	paired, punctuated := false, 0
 	for _, r := range rows {
 		if r.width() > 2 {
 			return fmt.Errorf("line %d has %d cells, and nothing says which is the name: %s", r.line, r.width(), advice)
@@ -184,12 +184,17 @@ func (l *List) readBare(rows []row) error {
 		if paired = paired || r.width() == 2; r.width() == 2 && !strings.ContainsFunc(r.cell(0), unicode.IsLetter) {
 			return fmt.Errorf("line %d does not begin with a name: %s", r.line, advice)
 		}
+		if strings.ContainsAny(r.cell(0), ",;|") {
+			punctuated++
+		}
 		if err := l.add(r, columns{name: 0, note: -1, tags: []int{1}}); err != nil {
 			return err
 		}
 	}
 	if paired {
 		l.Remarks = append(l.Remarks, fmt.Sprintf("the list has no known headings, so %.40q was taken for a school, and the second column for tags", rows[0].cell(0)))
+	} else if 2*punctuated > len(rows) {
+		l.Remarks = append(l.Remarks, fmt.Sprintf("each line, such as %.60q, was taken whole for a name: if it also holds tags, %s", rows[0].cell(0), advice))
 	}
 	return nil
 }

@@ -13,6 +13,7 @@ func TestReadSchools(t *testing.T) {
 	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("School\tTags\r\nÉcole A\tnorth, year 9\r\nB, Roma\t\r\n")
 	for name, c := range map[string]struct{ file, encoding, want string }{
 		"pasted names":      {"École A\n\n B,\u00a0Roma \n\"Galilei\" High", "", `École A[] B, Roma[] "Galilei" High[]`},
+		"typed tags":        {"A, north\nB, south\n", "", "A, north[] B, south[] ! taken whole for a name"},
 		"pasted cells":      {"École A\tnorth; year 9\nB, Roma\n", "", two + " ! second column for tags"},
 		"one column":        {"Name\nÉcole A\n\"B, Roma\"\n", "", "École A[] B, Roma[]"},
 		"commas":            {"\ufeffschool,tags\r\nE\u0301cole A,\"north,year 9\"\r\n\"B, Roma\",\r\n,\r\n", "", two},

@@ -87,8 +87,12 @@ func addStream(p *live.Picture, g *graph.Graph, st *graph.Stream) {
 			if fault == "" && s.LacksTrack() {
 				fault = "The source lacks a track that another dish has. Its receiver must pass all of the programme's PIDs."
 			}
+			health := s.Report.Health
+			if n.Suspect() { // its last report may be from before a power cut
+				health = protocol.Silent
+			}
 			v.Dishes = append(v.Dishes, live.Dish{
-				Node: n.ID, Name: n.Name, Rate: s.Source.Rate, Health: s.Report.Health, Fault: fault, MissingTracks: s.Source.MissingTracks,
+				Node: n.ID, Name: n.Name, Rate: s.Source.Rate, Health: health, Fault: fault, MissingTracks: s.Source.MissingTracks,
 			})
 		}
 		if s.CanFeed() {

@@ -8,7 +8,7 @@ const timeFormats = {
   clock: new Intl.DateTimeFormat(undefined, clock),
   second: new Intl.DateTimeFormat(undefined, { ...clock, second: "2-digit" }),
   day: new Intl.DateTimeFormat(undefined, { weekday: "short", day: "numeric", month: "short", ...clock }),
-  year: new Intl.DateTimeFormat(undefined, { year: "numeric", day: "numeric", month: "short", ...clock }),
+  year: new Intl.DateTimeFormat(undefined, { year: "numeric", weekday: "short", day: "numeric", month: "short", ...clock }),
 };
 
 // localise rewrites the server's UTC times in the visitor's time zone.
