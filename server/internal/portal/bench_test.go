@@ -78,6 +78,9 @@ func afterAYear(b *testing.B, database string) (*site, store.ScheduleID) {
 	for _, statement := range yearOfHistory(time.Now()) {
 		must(db.ExecContext(ctx, statement))
 	}
+	if driver == "pgx" { // over a year, autovacuum would have gathered the planner's statistics
+		must(db.ExecContext(ctx, "ANALYZE"))
+	}
 	now := must(s.admin.ScheduleEvent(ctx, "test", admin.EventRequest{Stream: "physics", Start: time.Now(), End: time.Now().Add(time.Hour), Everyone: true})).ID
 	start := time.Now()
 	for range 4 {

@@ -14,6 +14,7 @@ import (
 
 	"charms/protocol"
 	"charms/server/internal/admin"
+	"charms/server/internal/attendance"
 	"charms/server/internal/live"
 	"charms/server/internal/store"
 )
@@ -204,4 +205,14 @@ func TestNodeListSearchesAndPages(t *testing.T) {
 	if page := must(io.ReadAll(must(gzip.NewReader(strings.NewReader(packed.body))))); !strings.Contains(string(page), ">room 59</text>") {
 		t.Errorf("the large tree is:\n%s", page)
 	}
+}
+
+func TestAnEventCancelledWhileItRanLeadsToItsReport(t *testing.T) {
+	s := newSite(t)
+	room, _ := s.join("room 1")
+	event := must(s.admin.ScheduleEvent(t.Context(), "test", admin.EventRequest{Stream: "physics", Start: time.Now(), End: time.Now().Add(time.Hour)}))
+	check(s.store.SaveAttendance(t.Context(), store.Sitting{Event: event.ID}, 0, []attendance.Record{{Node: room, Received: time.Minute}}))
+	s.asAdmin("POST /events/1/cancel", nil).expect(t, http.StatusSeeOther)
+	s.asAdmin("GET /events", nil).expect(t, http.StatusOK, "Cancelled", `href="/events/1/report"`)
+	s.asAdmin("GET /events/1/report", nil).expect(t, http.StatusOK, "room 1", "1 min", "was cancelled")
 }
