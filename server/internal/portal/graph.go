@@ -63,6 +63,8 @@ func treeNodes(picture *live.Picture, stream protocol.StreamName, moves []move) 
 	}
 	nodes := make([]tree.Node, 0, len(g.nodes))
 	for _, n := range g.nodes {
+		// The server keeps a lost relayer's links for a while, in case it comes back.
+		n.Backups = slices.DeleteFunc(n.Backups, func(b tree.Uplink) bool { return g.nodes[b.From].State == tree.Gone })
 		g.describe(n, feeds[n.ID])
 		nodes = append(nodes, *n)
 	}
@@ -128,7 +130,7 @@ func (g graph) addMove(m move, stillFeeds bool) {
 
 // describe puts into words what the picture draws.
 func (g graph) describe(n *tree.Node, feeds int) {
-	backup := slices.IndexFunc(n.Backups, func(b tree.Uplink) bool { return !b.Opening && g.nodes[b.From].State != tree.Gone })
+	backup := slices.IndexFunc(n.Backups, func(b tree.Uplink) bool { return !b.Opening })
 	n.Exposed = backup < 0 && !n.Source && n.Main.From != 0 && n.State != tree.Waiting
 	facts, _ := liveNode(g.picture, n.ID)
 

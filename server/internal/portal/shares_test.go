@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"charms/protocol"
 	"charms/server/internal/live"
@@ -61,5 +62,21 @@ func TestADishThatFeedsNobodyIsDrawn(t *testing.T) {
 	picture := &live.Picture{Streams: []live.Stream{{Name: "physics", Dishes: []live.Dish{{Node: 1, Name: "deaf", MissingTracks: 1}}}}}
 	if nodes := treeNodes(picture, "physics", nil); len(nodes) != 1 || !nodes[0].Source {
 		t.Errorf("the tree holds %+v", nodes)
+	}
+}
+
+func TestADishThatIsGoneIsNeitherCountedNorABackup(t *testing.T) {
+	s := newSite(t)
+	l := s.lecture("physics")
+	dead, south := l.dish("north"), l.dish("south")
+	room := l.host("room", protocol.Healthy, south, dead)
+	l.Nodes[0].Online = false
+	l.show()
+	s.record(func(r live.Recorder) {
+		r.Event(live.Event{At: time.Now(), Kind: live.EventFailover, Stream: "physics", Node: room, From: "north", To: "south"})
+	})
+	page := s.asAdmin("GET /stream?stream=physics", nil)
+	if page.expect(t, http.StatusOK, "<dt>Dishes</dt><dd>1</dd>", "room: just moved, no backup"); strings.Contains(page.body, "marker-end") {
+		t.Errorf("a backup is drawn in:\n%s", page.body)
 	}
 }

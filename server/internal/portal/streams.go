@@ -38,7 +38,9 @@ type streamView struct {
 	Outline tree.Branch
 	// LeftOut counts the nodes that are not drawn.
 	LeftOut int
-	States  []tree.State
+	// Dishes leaves out those that are drawn as gone.
+	Dishes int
+	States []tree.State
 	// OtherView is the address that turns AllNames over.
 	AllNames          bool
 	OtherView         string
@@ -72,6 +74,7 @@ func (p *portal) stream(v *visit) error {
 	view.Wide, view.Every = true, refreshTree
 	view.Stream, _ = liveStream(picture, name)
 	view.Broken = firstOf(view.Stream.Dishes, maxNamed, func(d live.Dish) bool { return d.Fault != "" })
+	view.Dishes = firstOf(nodes, 0, func(n tree.Node) bool { return n.Source }).Total
 	drawn := tree.Nearest(nodes, maxDrawn)
 	view.Tree, view.Outline = tree.Layout(drawn, view.AllNames), tree.Outline(drawn)
 	view.LeftOut = len(nodes) - len(view.Tree.Boxes)
