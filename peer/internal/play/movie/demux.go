@@ -3,9 +3,12 @@ package movie
 import (
 	"encoding/binary"
 	"io"
+	"slices"
 	"time"
 
 	"charms/peer/internal/play/frames"
+	"charms/peer/internal/play/mpegts"
+	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
@@ -28,6 +31,8 @@ type demuxer struct {
 	media      protocol.Media
 	extractors []*extractor
 	queue      []trackFrame
+	// before holds the last slot's packets, of MPEG-TS only.
+	before []stream.Packet
 }
 
 // extractor takes one sound track. Each has a clock of its own, which its first picture ties to the others'.
@@ -82,6 +87,9 @@ func (d *demuxer) advance() error {
 		for i := range d.sounds {
 			d.extractors = append(d.extractors, d.newExtractor(i))
 		}
+	}
+	if slices.ContainsFunc(media.Tracks, mpegts.Carries) {
+		packets, d.before = clearPauses(slices.Concat(d.before, packets), len(d.before)), packets
 	}
 	for _, p := range packets {
 		for _, e := range d.extractors {

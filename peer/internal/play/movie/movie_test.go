@@ -161,6 +161,33 @@ func TestAHoleAndARestartLeaveOnlyWholePictures(t *testing.T) {
 	}
 }
 
+func TestASilenceCostsPicturesOnlyIfTheClockRanOn(t *testing.T) {
+	r := playtest.EncodeTS(t, "-c:v libx264 -preset ultrafast -g 25 -sc_threshold 0 -an -pcr_period 40", 188)
+	const silence = 300 * time.Millisecond
+	at := slices.IndexFunc(r.Packets, func(p stream.Packet) bool { return p.At.Sub(playtest.Epoch) >= 200*time.Millisecond }) + 1
+	paused := slices.Clone(r.Packets)
+	for i := at; i < len(paused); i++ {
+		paused[i].At = paused[i].At.Add(silence)
+	}
+	// The fade takes a whole number of turns of the video's counter, which so shows nothing.
+	end := at + slices.IndexFunc(r.Packets[at:], func(p stream.Packet) bool {
+		return p.At.Sub(r.Packets[at].At) >= silence && bytes.Equal(p.Data[2:4], r.Packets[at].Data[2:4])
+	})
+	for name, c := range map[string]struct {
+		packets     []stream.Packet
+		least, most int
+	}{"a pause": {paused, 50, 50}, "a fade": {slices.Concat(r.Packets[:at], r.Packets[end:]), 28, 31}} {
+		c.packets[at].Gap = true
+		for _, slot := range []time.Duration{250 * time.Millisecond, 4 * time.Second} {
+			file, data := open(t, cut(playtest.Recording{Media: r.Media, Packets: c.packets}, slot), MP4)
+			wantRanges(t, file, data)
+			if got := file.(*mp4).index.tracks[0].samples; got < c.least || got > c.most {
+				t.Errorf("%s, in slots of %v: %d pictures", name, slot, got)
+			}
+		}
+	}
+}
+
 func TestWhatCannotBeAFileSaysWhy(t *testing.T) {
 	r := playtest.Clip(time.Second, 1)
 	r.Media.Tracks[0].Formats[0].Encoding = "VP8"
