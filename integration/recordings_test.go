@@ -375,3 +375,45 @@ func TestAHostKeepsAndGetsOnlyWhatIsAllowed(t *testing.T) {
 		w.within(5*time.Second, "recording again", func() bool { return len(w.recordings(room)) == 1 })
 	})
 }
+
+func TestAForbiddenEventIsDeletedAndTheRestOfItsStreamKept(t *testing.T) {
+	inSchool(t, func(w *world) {
+		nodes := []*worldNode{w.relayer("dish", behindNAT, keeping), w.host("room", behindNAT, keeping)}
+		time.Sleep(3 * time.Second)
+		w.book("Exam", time.Now().Add(16*time.Second), time.Hour)
+		w.broadcastClip(50 * time.Second)
+		time.Sleep(36 * time.Second)
+		if list := w.recordings(nodes[1]); len(list) != 2 || list[0].Title != "Exam" {
+			w.Fatalf("the host has %+v", list)
+		}
+		w.api(http.MethodPut, "events/1/keeping", `{"allowed": false}`)
+		time.Sleep(10 * time.Second)
+		for _, n := range nodes {
+			list := w.recordings(n)
+			if len(list) != 1 || list[0].Title == "Exam" || w.slotsOnDisk(n) > 5 {
+				w.Fatalf("%s has %d slots, and lists %+v", n.name, w.slotsOnDisk(n), list)
+			}
+			if got := len(w.pictures(n, list[0].ID)); got < 25*8 || got > 25*15 {
+				w.Errorf("of the 16 s before the event, %s has %d pictures", n.name, got)
+			}
+		}
+	})
+}
+
+func TestADiskThatTakesNothingCostsTheLiveStreamNothing(t *testing.T) {
+	t.Parallel()
+	inWorld(t, 1, thin, func(w *world) {
+		dish := w.relayer("dish", behindNAT, keeping, func(c *peer.Config) { c.Keep = 1 })
+		room := w.host("room", behindNAT, keeping, func(c *peer.Config) {
+			w.must(os.MkdirAll(c.StateDir, 0o700))
+			w.must(os.WriteFile(filepath.Join(c.StateDir, "recordings"), nil, 0o600))
+		})
+		w.broadcast()
+		w.plays(room, 5*time.Second)
+		time.Sleep(15 * time.Second)
+		w.whole(room, 100*time.Millisecond)
+		if list := slices.Concat(w.recordings(dish), w.recordings(room)); len(list) > 0 {
+			w.Errorf("nothing could be written, yet they list %+v", list)
+		}
+	})
+}
