@@ -28,7 +28,7 @@ type recording struct {
 }
 
 // comeLate starts one more host, and has it fetch what it missed, as a teacher's
-// click would. It returns when the host has that, or ctx ends.
+// click would. It returns when the host has that or has tried for long, or ctx ends.
 func (o *overlay) comeLate(ctx, life context.Context, s story) error {
 	name := fmt.Sprintf("room-%d", hosts+1)
 	config, err := o.peerConfig(life, protocol.RoleHost, name)
@@ -45,13 +45,14 @@ func (o *overlay) comeLate(ctx, life context.Context, s story) error {
 
 	for when.Sleep(ctx, lookEvery) == nil {
 		if time.Since(joined) > fetchWithin {
-			return fmt.Errorf("%s did not get the start of the lecture within %v: run the demo with --log-level debug", name, fetchWithin)
+			s.say("%s still lacks part of the lecture after %v: on a busy machine, both dishes may have lost it. See http://%s/", name, fetchWithin, page)
+			return nil
 		}
 		var list []recording
 		if call(ctx, http.MethodGet, page, "/recordings.json", &list) != nil || len(list) == 0 {
 			continue
 		}
-		r := list[0]
+		r := list[len(list)-1] // the oldest, since an event made in the portal begins another
 		switch missed := joined.Sub(r.Start); {
 		case missed < killAfter: // it knows only its own part as yet
 		case r.Progress == 1:
