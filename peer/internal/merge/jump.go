@@ -262,14 +262,21 @@ func (l *Lane) earlier(a, b candidate) bool {
 	if afterA, known := b.in.after(a.ID); known {
 		return !buffer.Before(b.index, afterA)
 	}
-	if apart := b.in.due(b.slot).Sub(a.in.due(a.slot)); a.in.upstream.Forward && b.in.upstream.Forward && apart.Abs() > dishesApart {
-		return apart > 0
+	var apart time.Duration
+	if a.in.upstream.Forward && b.in.upstream.Forward {
+		apart = b.in.due(b.slot).Sub(a.in.due(a.slot))
 	}
 	last := l.history.last
 	stampA, stampB := l.firstStamped(a).stamp, l.firstStamped(b).stamp
 	switch aGoesOn, bGoesOn := last.before(stampA), last.before(stampB); {
+	case apart.Abs() > dishesApart:
+		return apart > 0
 	case aGoesOn != bGoesOn && stampA.kind == stampB.kind:
-		return aGoesOn // the other is from after a restart
+		// One is from after a restart. The other is too, if it was due later.
+		if apart.Abs() > skewNoise {
+			return apart > 0
+		}
+		return aGoesOn
 	case stampA.sameRun(stampB) && stampA != stampB:
 		return stampA.before(stampB)
 	}

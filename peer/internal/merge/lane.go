@@ -170,8 +170,9 @@ func (l *Lane) follows(in *Input, s *slot) bool {
 	case s.Prev == tail:
 		return s.Flags&envelope.Gap == 0
 	}
-	// Its upstream may lack our tail.
-	return l.history.last.packetsTo(s.stamp) == 1 && l.sinceTail(in, s).Abs() <= dishesApart
+	// Its upstream may lack our tail. If that has another packet in its place, this one is of another run.
+	lacks := s.Prev == 0 || s.Flags&(envelope.Gap|envelope.Thinned) != 0
+	return lacks && l.history.last.packetsTo(s.stamp) == 1 && l.sinceTail(in, s).Abs() <= dishesApart
 }
 
 // past reports whether delivering a packet would take the lane back.
