@@ -129,8 +129,9 @@ func (s *Supply) stepThrottle(now time.Time) {
 			t.begin(width, now)
 			s.dismissAll()
 		}
-	case carrier == nil || carrier.Phase != link.Playing || carrier.Silent || s.state == Helped:
+	case carrier == nil || carrier.Phase != link.Playing || carrier.Silent:
 		t.rest(t.limit, now)
+	case s.state == Helped && t.state == thinned: // a helper's traffic is no reason to lower the limit
 	case !carrier.Relayer.Selective:
 		t.state, t.since = whole, now
 	case t.state == thinned:
