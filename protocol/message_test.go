@@ -14,6 +14,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"charms/internal/testenv/property"
 )
 
 // sealed wraps a Header and Body in a Message with the right Trailer.
@@ -112,7 +114,7 @@ func roundTrip(t interface{ Fatal(...any) }, m Message) Message {
 }
 
 func TestEveryFieldSurvives(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		for _, name := range slices.Sorted(maps.Keys(layouts)) {
 			value := reflect.New(layouts[name].typ)
 			fill(t, value.Elem())

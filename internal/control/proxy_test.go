@@ -15,6 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"charms/internal/simnet"
+	"charms/internal/testenv/property"
 )
 
 func TestProxiesAsPeopleTypeThem(t *testing.T) {
@@ -49,7 +50,7 @@ func TestProxiesAsPeopleTypeThem(t *testing.T) {
 }
 
 func TestAnyPasswordIsReadAsTyped(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		password := rapid.StringMatching(`[ -~é]{1,12}`).Draw(t, "password")
 		got, err := parseProxy("X", "http://ann:"+password+"@host:3128")
 		if err != nil || got.address != "host:3128" || !slices.Contains(got.logins, "ann:"+password) {

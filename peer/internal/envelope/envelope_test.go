@@ -12,6 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -80,7 +81,7 @@ func TestAnyAlteredBitIsRefused(t *testing.T) {
 }
 
 func TestEachDatagramOpensOnce(t *testing.T) {
-	rapid.Check(t, func(rt *rapid.T) {
+	property.Check(t, func(rt *rapid.T) {
 		sealer, opener := ends(t)
 		seen, top := map[uint64]bool{}, uint64(0)
 		for _, step := range rapid.SliceOf(rapid.Int64Range(-9000, 9000)).Draw(rt, "steps") {
@@ -104,7 +105,7 @@ func TestAKeyDoesNotOutliveItsCount(t *testing.T) {
 }
 
 func TestAsksSurviveRTCP(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		var asks, got []Ask
 		index := rapid.Uint16().Draw(t, "first")
 		for _, step := range rapid.SliceOfN(rapid.Uint16Range(1, 40), 0, 1000).Draw(t, "steps") {

@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/mpeg/mpegtest"
 	"charms/peer/internal/stream"
@@ -118,7 +119,7 @@ func receiver(t *rapid.T, ts []byte) (passed []byte, size int) {
 }
 
 func TestReceiversOfEveryKindAgree(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		ts := mpegtest.Lecture(rapid.Uint64().Draw(t, "seed"), 1500)
 		want, content := newDish("").play(ts, tsSize, nil).contents()
 		passed, size := receiver(t, ts)
@@ -206,7 +207,7 @@ func TestTheLostEndOfAPESPacketIsMarkedBeforeAnotherPIDCanMislead(t *testing.T) 
 }
 
 func TestAFadingDishNeverGivesANameToOtherContent(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")
 		ts, random := mpegtest.Lecture(seed, 1500), rand.New(rand.NewPCG(seed, 1))
 		_, content := newDish("").play(ts, 1316, nil).contents()

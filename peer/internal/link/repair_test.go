@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"charms/internal/testenv/property"
 )
 
 func TestTheCopiesAskedForMakeALossUnlikely(t *testing.T) {
@@ -51,7 +53,7 @@ func TestRepairStaysWithinItsBudget(t *testing.T) {
 }
 
 func TestParityRestoresAnyOneFrameAndNeverTwo(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		frames := rapid.SliceOfN(rapid.SliceOfN(rapid.Byte(), 1, 300), 1, 16).Draw(t, "frames")
 		first := rapid.Uint64Range(0, 1<<33).Draw(t, "first")
 		lost := rapid.SliceOfNDistinct(rapid.IntRange(0, len(frames)-1), 1, min(2, len(frames)), rapid.ID).Draw(t, "lost")

@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/mpeg"
@@ -77,7 +78,7 @@ func numbers(from, to int) (all []int) {
 // Upstreams come and go, stand still, and begin anywhere in the last 20 s or
 // further on. Those of the first release also go back by themselves.
 func TestALaneOnlyMovesForward(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		b, newest := newBed(rapid.Bool().Draw(t, "rtp")), 1000
 		for range rapid.IntRange(2, 8).Draw(t, "upstreams") {
 			in := b.Attach(whole(0), b.now)
@@ -107,7 +108,7 @@ func TestALaneOnlyMovesForward(t *testing.T) {
 }
 
 func TestSharesMakeTheWholeInOrder(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		b, mask := newBed(rapid.Bool().Draw(t, "rtp")), stream.Mask(rapid.Uint16Range(1, 0xfffe).Draw(t, "mask"))
 		type arrival struct {
 			in    *Input

@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/buffer"
 	"charms/peer/internal/envelope"
 	"charms/peer/internal/stream"
@@ -36,7 +37,7 @@ func heardBy(packets []int, first uint32) (frames []envelope.Media) {
 // The lane must hold all that any dish heard, once and in order, however the
 // dishes' frames are interleaved, overtaken and repeated.
 func TestTheLaneIsTheUnionOfItsInputs(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		const last = 60
 		now, log := time.Unix(1e9, 0), buffer.New([]bool{true})
 		lane := NewLane(0, log, new(Tally))

@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"charms/internal/testenv/property"
 )
 
 func pmt(number uint16, streamType byte, pid PID) Section {
@@ -21,7 +23,7 @@ func filled(pid PID, start bool, counter byte, payload []byte) Packet {
 }
 
 func TestSectionsMaySpanAndSharePackets(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		var all, got []byte
 		var starts []int
 		for i, size := range rapid.SliceOfN(rapid.IntRange(0, 500), 1, 8).Draw(t, "sizes") {
@@ -138,7 +140,7 @@ func TestPicturesInAStreamCutAnywhere(t *testing.T) {
 		{delimiter + "\x01\x9e\x01\x00\x00\x03\x01", disposable},
 		{delimiter + "\x06\x06\x01\xc4\x80\x00\x00\x01\x41\x9a\x01", Picture{Begins: true, Known: true, Key: true}},
 	}
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		v := Video{Codec: H264}
 		for i, s := range steps {
 			var got Picture

@@ -10,6 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/stream"
 )
 
@@ -50,7 +51,7 @@ func restartingEncoder(random *rand.Rand, n int) (packets [][]byte, run []int) {
 // Whatever a dish loses, repeats or swaps, it hands on each packet once and
 // in order, under its content's name, with a gap just where one belongs.
 func TestRTPContract(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		packets, run := restartingEncoder(random, 500)
 		jitter := rapid.SampledFrom([]time.Duration{1, minHold - ms, 200 * ms}).Draw(t, "jitter")

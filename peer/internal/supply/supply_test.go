@@ -7,6 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/link"
 	"charms/peer/internal/stream"
 	"charms/protocol"
@@ -105,7 +106,7 @@ func TestAnOrderThatCannotBeFollowedChangesNothing(t *testing.T) {
 
 // Whatever is ordered and whoever dies, no sixteenth has two mains, and soon each has a live one.
 func TestEverySixteenthComesToHaveOneLiveMain(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		s := newScene()
 		for range rapid.IntRange(2, 6).Draw(t, "links") {
 			s.add(protocol.Backup, protocol.Share(rapid.IntRange(0, 15).Draw(t, "room")))

@@ -7,6 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/stream"
 )
 
@@ -32,7 +33,7 @@ func drawClock(t *rapid.T) time.Duration {
 // Weaving is tried without a disk, which would make this slow.
 func TestWeavingWithAWholeCopyGivesTheBroadcast(t *testing.T) {
 	all := broadcast(lecture)
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		own := heard(all, drawClock(t), holes(t))
 		partial, whole := heard(all, drawClock(t), holes(t)), heard(all, drawClock(t), nil)
 		for _, other := range [][]Packet{partial, whole} {
@@ -174,7 +175,7 @@ func TestMalformedListsAreRefused(t *testing.T) {
 		t.Error("another stream's packets were taken")
 	}
 	host := newStore(t.TempDir(), 1<<30)
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		list := slices.Clone(excerpt[:size-rapid.IntRange(0, 30).Draw(t, "cut")])
 		list[rapid.IntRange(0, len(list)-1).Draw(t, "at")] ^= rapid.Byte().Draw(t, "bits")
 		if offer, err := ParseOffer(testLabel.Tape, slot, list); err == nil {

@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/protocol"
 	"charms/server/internal/overlay/plan"
 )
@@ -16,7 +17,7 @@ import (
 // The world checks the invariants after every event: no loop, no main beyond a
 // limit, and every count and list true.
 func TestRandomHistoriesEndInOrder(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		w := newWorld(t)
 		w.lastResort()
 		w.dish(drawOptions(t)...)
@@ -55,7 +56,7 @@ func TestRandomHistoriesEndInOrder(t *testing.T) {
 
 // Whatever one node says, the others keep their stream and the invariants hold.
 func TestALiarHarmsNobodyElse(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		w := newWorld(t)
 		w.lastResort()
 		w.dish()

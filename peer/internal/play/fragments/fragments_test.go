@@ -12,6 +12,7 @@ import (
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/fmp4"
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/play/frames"
 	"charms/peer/internal/play/playtest"
 	"charms/peer/internal/play/remux"
@@ -184,7 +185,7 @@ func TestAfterLossOnlyIntactPicturesAreSent(t *testing.T) {
 
 func TestLossLeavesNoHoles(t *testing.T) {
 	whole := playtest.Clip(3*time.Second, 1)
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		r := whole
 		r.Packets = slices.Clone(r.Packets)
 		for range 2 {

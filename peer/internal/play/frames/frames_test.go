@@ -9,13 +9,14 @@ import (
 	"pgregory.net/rapid"
 
 	"charms/internal/clip"
+	"charms/internal/testenv/property"
 	"charms/peer/internal/play/mpegts"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
 
 func TestDecodingTimesRiseAndComeBeforeShowing(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		step := time.Duration(rapid.IntRange(10, 100).Draw(t, "step")) * time.Millisecond
 		said := rapid.IntRange(0, 3).Draw(t, "depth")
 		o, last, late := order{depth: said}, -time.Hour, 0

@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/mpeg"
 	"charms/peer/internal/stream"
 )
@@ -37,7 +38,7 @@ func pes(counter byte, stamp int64, data ...byte) []byte {
 var programme = slices.Concat(table(0, 0, 0, 0, 0xe0, 0x10, 0, 1, 0xe0, 0x20), table(0x20, 2, 0xe1, 0, 0xf0, 0, 0x1b, 0xe1, 0, 0xf0, 0))
 
 func TestPacketsAreFoundInDatagramsOfAnySize(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		sent, padding := make([]byte, rapid.IntRange(0, 187).Draw(t, "junk")), rapid.SampledFrom([]int{0, 4, 16}).Draw(t, "padding")
 		var want, got []byte
 		for i := range byte(16) {

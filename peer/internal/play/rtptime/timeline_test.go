@@ -7,6 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/peer/internal/stream"
 	"charms/protocol"
 )
@@ -64,7 +65,7 @@ func TestLipSyncComesFromReportsAndNotFromArrival(t *testing.T) {
 }
 
 func TestTimeRunsOnThroughWrapsAndRestarts(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		line, at, last := New(twoTracks), time.Duration(0), time.Duration(-1)
 		for range 4 {
 			ssrc := rapid.Uint32Range(1, 2).Draw(t, "ssrc")
@@ -91,7 +92,7 @@ func TestLossIsNoRestart(t *testing.T) {
 }
 
 func TestConversionsHoldForAYear(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		const year = 365 * 24 * 3600 * 90000
 		ticks, rate := rapid.Int64Range(-year, year).Draw(t, "ticks"), rapid.SampledFrom([]int{44100, 48000, 90000}).Draw(t, "rate")
 		d := Duration(ticks, rate)

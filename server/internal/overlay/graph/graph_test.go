@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/protocol"
 	"charms/server/internal/live"
 )
@@ -190,7 +191,7 @@ func TestStreamsShareAnUplinkAndNeighboursTakeNone(t *testing.T) {
 
 // Whatever is asked of the graph, it refuses or stays true, and no order overdraws an uplink.
 func TestNoHistoryBreaksAnInvariant(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		f := fixture{newGraph(), t}
 		seats := []*Seat{f.dish(40), f.dish(12), f.host(6), f.host(16), f.host(40), f.host(0)}
 		seat := rapid.Custom(func(t *rapid.T) *Seat { return seats[rapid.IntRange(0, len(seats)-1).Draw(t, "seat")] })

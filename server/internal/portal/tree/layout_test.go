@@ -8,11 +8,12 @@ import (
 
 	"pgregory.net/rapid"
 
+	"charms/internal/testenv/property"
 	"charms/protocol"
 )
 
 func TestEveryNodeHasItsOwnPlace(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		count := rapid.IntRange(0, 120).Draw(t, "count")
 		// Any node may name any other, itself or a stranger.
 		id := rapid.Map(rapid.IntRange(0, count+1), func(i int) protocol.NodeID { return protocol.NodeID(i) })
