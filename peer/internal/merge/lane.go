@@ -183,13 +183,20 @@ func (l *Lane) past(in *Input, s *slot) bool {
 		return true
 	case next || in.last == l.tail():
 	case l.history.follows(s.stamp):
-		return in.oldRun.before(s.stamp) || l.history.skipped(s.stamp) || l.sinceTail(in, s) < -dishesApart
+		return l.ofOldRun(in, s) || l.history.skipped(s.stamp) || l.sinceTail(in, s) < -dishesApart
 	default: // TS between two PCRs goes with the packet before it
 		return in.behind && s.Prev == in.last && s.Flags&envelope.Gap == 0 && l.history.ticking()
 	}
 	// The upstream has it after our tail, so numbers that go back are a restart,
 	// unless that upstream may itself have gone back for what it had skipped.
 	return !in.upstream.Forward && s.Flags&envelope.Gap != 0 && l.history.lacked(s.stamp)
+}
+
+// ofOldRun reports whether an RTP packet goes on with a run that the lane has left for a restart.
+func (l *Lane) ofOldRun(in *Input, s *slot) bool {
+	at, known := l.history.find(s.Prev)
+	follows := known && buffer.Before(at, l.history.began) && s.Flags&envelope.Gap == 0
+	return follows && s.stamp.kind == rtpStamp || in.oldRun.before(s.stamp)
 }
 
 // sinceTail returns how long after the lane's end a packet was due, or 0 where
@@ -236,7 +243,7 @@ func (l *Lane) take(in *Input, gap envelope.Flags, now time.Time) {
 func (l *Lane) refuse(in *Input, index uint32, now time.Time) {
 	s := in.slots.At(index)
 	at, known := l.history.find(s.ID)
-	if s.stamp.kind == rtpStamp && (known && buffer.Before(at, l.history.began) || !known && in.oldRun.before(s.stamp)) {
+	if s.stamp.kind == rtpStamp && (known && buffer.Before(at, l.history.began) || !known && l.ofOldRun(in, s)) {
 		in.oldRun = s.stamp
 	} else {
 		in.oldRun = stamp{}
