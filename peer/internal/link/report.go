@@ -30,6 +30,8 @@ type Report struct {
 	Alive bool
 	// Delivering says that media has come lately.
 	Delivering bool
+	// Joining says that on some lane it has yet to meet what other links are bringing.
+	Joining bool
 	Hunger
 
 	Relayer Relayer
@@ -115,6 +117,7 @@ func (r *Receiver) Report(now time.Time) Report {
 		},
 	}
 	report.Starved = report.Starved || slices.ContainsFunc(t.inputs, (*merge.Input).Late)
+	report.Joining = slices.ContainsFunc(t.inputs, func(in *merge.Input) bool { return in.Joining(now) })
 	if len(other.Lineage) > 0 {
 		report.Relayer.Dish = other.Lineage[0]
 	}

@@ -107,6 +107,11 @@ func (in *Input) Late() bool {
 	return s != nil && !repairing && s.Prev != l.tail() && l.history.last.before(l.firstStamped(candidate{in, index, s}).stamp)
 }
 
+// Joining reports whether others feed the lane, and the input has yet to meet what they bring.
+func (in *Input) Joining(now time.Time) bool {
+	return in.last == 0 && !in.lane.id.IsControl() && now.Sub(in.lane.advanced) < 2*quiet
+}
+
 // Push adds a dish's next packet. Whatever a dish hears again, the source has sent again.
 func (in *Input) Push(p *stream.Heard, now time.Time) {
 	m := envelope.Media{

@@ -153,7 +153,9 @@ func (s *Supply) changeMains(now time.Time) {
 
 // followOrder makes the ordered links the mains once all are ready, and returns why.
 func (s *Supply) followOrder(now time.Time) protocol.Cause {
-	if !s.ordering() || slices.ContainsFunc(s.links, func(l *Link) bool { return l.ordered != 0 && !s.ready(l, now) }) {
+	// A main that is still catching up keeps its place until it has brought what a new one lacks.
+	unready := func(l *Link) bool { return l.ordered != 0 && (!s.ready(l, now) || l.Joining) }
+	if !s.ordering() || slices.ContainsFunc(s.links, unready) {
 		return ""
 	}
 	cause := s.news.lost

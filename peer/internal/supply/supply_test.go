@@ -88,6 +88,21 @@ func TestTheStatesOfAFailover(t *testing.T) {
 	}
 }
 
+func TestAMainIsKeptUntilItHasBroughtWhatTheNextOneLacks(t *testing.T) {
+	s := newScene()
+	main, next := s.add(protocol.Main, 0), s.add(protocol.Candidate, 0)
+	s.run(time.Second)
+	next.Joining = true
+	s.Assign(next, protocol.Main)
+	if s.run(time.Second); s.Main() != main {
+		t.Error("the main was let go too soon")
+	}
+	next.Joining = false
+	if s.run(tick); s.Main() != next {
+		t.Error("the move was not made")
+	}
+}
+
 func TestAnOrderThatCannotBeFollowedChangesNothing(t *testing.T) {
 	for name, mains := range map[string][]protocol.MainShare{
 		"too little": {{Session: 1, Share: 8}, {Session: 2, Share: 7}},
