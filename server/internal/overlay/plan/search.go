@@ -214,7 +214,7 @@ func (v *search) able(r *graph.Seat, o Offer) bool {
 		return h.Node.Net.Reach.UDP && (r.CanFeed() || o.Route.Local && r.Node.Unable() == "" && len(r.Feed()) > 0)
 	case v.role != graph.Backup:
 		return r.CanFeed()
-	case feedInDoubt(r):
+	case feedInDoubt(r) && !feedInDoubt(h):
 		return false // the link would keep it, and those above it, from being fed through this host
 	case h.Feed()[0].Tunnel() && o.Route.Verdict == nat.Search:
 		return false // its searches are kept for a main
@@ -225,10 +225,10 @@ func (v *search) able(r *graph.Seat, o Offer) bool {
 	return r.CanFeed() && r.Load().Backups < 2*r.Capacity()/int(graph.Whole)+4
 }
 
-// feedInDoubt reports whether a node through which a relayer has the stream may be dead.
+// feedInDoubt reports whether a node through which a seat has the stream may be dead, or has just lost its own.
 func feedInDoubt(r *graph.Seat) bool {
 	for ; r != nil; r = r.Parent() {
-		if slices.ContainsFunc(r.Mains(), func(p graph.Part) bool { return !p.Relayer.Node.Ready || p.Relayer.Node.Suspect() }) {
+		if r.LostMain != "" || slices.ContainsFunc(r.Mains(), func(p graph.Part) bool { return !p.Relayer.Node.Ready || p.Relayer.Node.Suspect() }) {
 			return true
 		}
 	}
