@@ -61,7 +61,7 @@ func (f *filter) pass(p mpeg.Packet, to *cutter) {
 	case f.chosen.Map == nil:
 	case pid == f.chosen.MapPID:
 		if pid == f.chosen.ClockPID && !p.HasPayload() { // the clock may share the PID of the PMT, whose counter is ours
-			clock := mpeg.Packet(slices.Clone(p))
+			clock := slices.Clone(p)
 			clock.SetCounter(f.pmtCount - 1)
 			to.add(clock)
 		}

@@ -122,7 +122,7 @@ func (s *Site) transportStream(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "video/mp2t")
 	out := newPipe(r.Context(), w)
 	defer out.stop()
-	send := func(reader stream.Reader) error { return copyTransport(r.Context(), out, reader) }
+	send := func(reader stream.Reader) error { return s.copyTransport(r.Context(), out, reader) }
 	if r.Method != http.MethodHead {
 		err = send(reader)
 	}
@@ -132,10 +132,13 @@ func (s *Site) transportStream(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func copyTransport(ctx context.Context, out *pipe, reader stream.Reader) error {
+func (s *Site) copyTransport(ctx context.Context, out *pipe, reader stream.Reader) error {
 	converter, err := remux.New(reader.Media)
 	if err != nil {
 		return err
+	}
+	if converter.Omitted != "" {
+		s.config.Log.Warn("a player of MPEG-TS gets no sound, as its codec cannot be repacked: try RTSP", "codec", converter.Omitted)
 	}
 	var opener mpegts.Opener
 	for out.flush() == nil {
