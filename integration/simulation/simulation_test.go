@@ -44,7 +44,7 @@ func TestSeeds(t *testing.T) {
 
 // Each of these seeds meets a case that about one run in a thousand does.
 func TestRareSeeds(t *testing.T) {
-	for _, seed := range []uint64{128, 829, 849, 891, 918, 1077, 1148, 1379, 1601, 1877, 1977, 2185, 2925, 5097, 6575, 7575, 7945, 9589} {
+	for _, seed := range []uint64{128, 829, 849, 891, 918, 1077, 1148, 1379, 1601, 1719, 1877, 1977, 2185, 2925, 5097, 6575, 6835, 7575, 7945, 9589} {
 		if s := play(seed); len(s.problems) > 0 {
 			t.Errorf("seed %d (%s): %s", seed, s.kind, s.problems[0])
 		}

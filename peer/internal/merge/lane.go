@@ -196,7 +196,8 @@ func (l *Lane) past(in *Input, s *slot) bool {
 func (l *Lane) ofOldRun(in *Input, s *slot) bool {
 	at, known := l.history.find(s.Prev)
 	follows := known && buffer.Before(at, l.history.began) && s.Flags&envelope.Gap == 0
-	return follows && s.stamp.kind == rtpStamp || in.oldRun.before(s.stamp)
+	// Across a gap the numbers of the new run may seem to go on with the old, but time does not.
+	return follows && s.stamp.kind == rtpStamp || in.oldRun.before(s.stamp) && l.sinceTail(in, s) <= dishesApart
 }
 
 // sinceTail returns how long after the lane's end a packet was due, or 0 where
@@ -260,7 +261,7 @@ func (l *Lane) refuse(in *Input, index uint32, now time.Time) {
 	}
 	l.refused.to = now
 	if now.Sub(l.refused.from) > buffer.Span {
-		l.history = history{}
+		l.history, in.oldRun = history{}, stamp{}
 	}
 }
 
