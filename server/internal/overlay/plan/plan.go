@@ -226,8 +226,9 @@ func (v *search) useless(s *graph.Session) string {
 		}
 	case s.State == graph.Held && (!r.CanFeed() || len(h.Feed()) == 0):
 		return "its place is no longer needed"
-	case r.Node.Ready && r.Source == nil && len(r.Feed()) == 0 && v.passed(r.DepthSince.Add(doubtAfter)):
-		// The link would keep the relayer from being fed through this host.
+	case r.Node.Ready && r.Source == nil && (len(r.Feed()) == 0 || r.Depth() == graph.Unrooted && h.Depth() != graph.Unrooted) &&
+		v.passed(r.DepthSince.Add(doubtAfter)):
+		// The link would keep the relayer, and those above it, from being fed through this host.
 		return "its relayer has no feed"
 	}
 	return ""
