@@ -17,6 +17,8 @@ const (
 	minBurst, maxBurst = 1000, 96 << 10
 	// paceTick is the least wait between two parts of a paced burst.
 	paceTick = 2 * time.Millisecond
+	// mostLate bounds the burst that makes up for a late timer.
+	mostLate = 100 * time.Millisecond
 
 	// Repair may add these shares to the media sent. The first mends 40% loss.
 	repairShare, congestedShare = 0.75, 0.15
@@ -79,11 +81,13 @@ func (p *pacer) relax(now time.Time) {
 	}
 }
 
-// refill tops up the bucket of a lane that flows at rate bytes a second.
-func (p *pacer) refill(b *bucket, rate float64, now time.Time) {
+// refill tops up the bucket of a lane that flows at rate bytes a second. A sender
+// that comes late may make up for that: one that is short of CPU would otherwise
+// send a packet a call, which costs the most, and fall ever further behind.
+func (p *pacer) refill(b *bucket, rate float64, late time.Duration, now time.Time) {
 	open := (p.gain - minGain) / (maxGain - minGain)
 	pace := p.pace(rate)
-	b.refill(pace, max(minBurst, 2*pace*paceTick.Seconds(), open*open*max(maxBurst, rate/10)), now)
+	b.refill(pace, max(minBurst, pace*(2*paceTick+min(late, mostLate)).Seconds(), open*open*max(maxBurst, rate/10)), now)
 }
 
 func (p *pacer) pace(rate float64) float64 { return p.gain * max(rate, minPace) }

@@ -78,6 +78,10 @@ func (p *playout) next() time.Time {
 
 // pump sends sound and RTCP, then retransmissions, then video.
 func (p *playout) pump(video bool, now time.Time) {
+	var late time.Duration
+	if !p.blocked.IsZero() {
+		late = max(0, now.Sub(p.blocked))
+	}
 	if video {
 		p.blocked = time.Time{}
 	}
@@ -86,16 +90,16 @@ func (p *playout) pump(video bool, now time.Time) {
 	}
 	for i := range p.lanes {
 		if ln := &p.lanes[i]; !p.s.env.IsVideo(ln.lane) && ln.waiting() != nil {
-			p.pumpLane(ln, now)
+			p.pumpLane(ln, late, now)
 		}
 	}
 	if !video {
 		return
 	}
-	p.pumpResends(now)
+	p.pumpResends(late, now)
 	for i := range p.lanes {
 		if ln := &p.lanes[i]; p.s.env.IsVideo(ln.lane) && ln.waiting() != nil {
-			p.pumpLane(ln, now)
+			p.pumpLane(ln, late, now)
 		}
 	}
 	p.s.pacer.ramp(p.blocked.IsZero(), p.s.rtt, now)
@@ -108,10 +112,10 @@ func (p *playout) pump(video bool, now time.Time) {
 	}
 }
 
-func (p *playout) pumpLane(ln *playLane, now time.Time) {
+func (p *playout) pumpLane(ln *playLane, late time.Duration, now time.Time) {
 	s, on := p.s, p.s.env.channels[ln.lane]
 	rate := s.log.BytesPerSecond(ln.lane)
-	s.pacer.refill(&ln.bucket, rate, now)
+	s.pacer.refill(&ln.bucket, rate, late, now)
 	room := thin.Room{Limited: p.wish.Limit > 0, BytesPerSecond: float64(p.wish.Limit) / 8}
 	bytes := 0
 	for ln.waiting() != nil && p.may(p.class(ln, now), &ln.bucket, rate, now) {

@@ -57,13 +57,13 @@ func (p *playout) queueResends(asks []envelope.Ask, now time.Time) {
 
 // pumpResends sends what was asked for. Sound and RTCP do not wait, unless the
 // turn is thinned: they would flood its line, and leave a debt that holds up new sound.
-func (p *playout) pumpResends(now time.Time) {
+func (p *playout) pumpResends(late time.Duration, now time.Time) {
 	q := &p.resends
 	if len(q.wanted) == 0 {
 		return
 	}
 	rate := p.s.env.bytesPerSecond()
-	p.s.pacer.refill(&q.bucket, rate, now)
+	p.s.pacer.refill(&q.bucket, rate, late, now)
 	waiting := q.wanted[:0]
 	for _, r := range q.wanted {
 		video := p.s.env.IsVideo(r.lane)
